@@ -1,0 +1,10 @@
+"""Hierarchical (H²) compression of Hessians from products alone, as a PETSc Mat and PC."""
+
+from petsc_h2.api.compress import compress
+from petsc_h2.api.factor import Factor
+from petsc_h2.api.matrix import H2Matrix
+from petsc_h2.petsc.coordinates import set_coordinates
+from petsc_h2.petsc.mat import Mat, create_mat
+from petsc_h2.petsc.pc import PC, get_matrix
+
+__all__ = ["PC", "Factor", "H2Matrix", "Mat", "compress", "create_mat", "get_matrix", "set_coordinates"]

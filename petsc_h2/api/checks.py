@@ -1,0 +1,88 @@
+"""Checks on what the user passes. The plain ones are local: call them inside ``team.agree()``."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from petsc_h2.tree.team import Team, mpi, team_of
+
+
+def is_petsc(thing: object, kind: str) -> bool:
+    """Whether `thing` is a PETSc object of that class, without starting PETSc to find out."""
+    module = sys.modules.get("petsc4py.PETSc")
+    return module is not None and isinstance(thing, getattr(module, kind))
+
+
+def resolve_team(comm: Any, operator: object = None) -> Team:
+    """The ranks that `comm`, or else a PETSc operator, stands for."""
+    if is_petsc(comm, "Comm"):
+        comm = comm.tompi4py()
+    if comm is not None and not isinstance(comm, mpi().Intracomm):
+        raise TypeError(f"comm is a {type(comm).__name__}; pass an mpi4py or a PETSc communicator")
+    if is_petsc(operator, "Mat"):
+        own = team_of(operator.getComm().tompi4py())  # type: ignore[attr-defined]
+        if comm is not None and not own.matches(comm):
+            raise ValueError("comm is not the communicator of the Mat; leave comm out")
+        return own
+    if comm is None and mpi().COMM_WORLD.size > 1:
+        raise ValueError(
+            f"comm is None, but the program runs on {mpi().COMM_WORLD.size} ranks; pass comm=MPI.COMM_WORLD for an "
+            "operator whose rows are spread over them, or comm=MPI.COMM_SELF for one on each rank"
+        )
+    return team_of(mpi().COMM_SELF if comm is None else comm)
+
+
+def real_array(values: Any, name: str) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex, but petsc-h2 handles real data only; pass the real form of the problem")
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} is a {type(values).__name__} that holds no real numbers; pass a NumPy array of floats")
+    return array.astype(np.float64, copy=False)
+
+
+def require_finite(array: np.ndarray, name: str, team: Team, remedy: str) -> None:
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} has NaN or infinite entries on rank {team.rank}; {remedy}")
+
+
+def require_same(team: Team, value: object, name: str) -> None:
+    """Collective."""
+    values = team.gather(value)
+    for rank, other in enumerate(values):
+        if other != values[0]:
+            raise ValueError(f"{name} is {values[0]} on rank 0 but {other} on rank {rank}; make it the same on all")
+
+
+def checked_points(team: Team, points: Any) -> np.ndarray:
+    """The points as ``(local rows, dim)``. Collective."""
+    with team.agree():
+        array = real_array(points, "points")
+        if array.ndim == 1:
+            array = array[:, None]
+        if array.ndim != 2 or (len(array) and not 1 <= array.shape[1] <= 3):
+            raise ValueError(f"points has shape {array.shape}; pass (n,) or (n, dim) with dim 1, 2 or 3, one row a point")
+        require_finite(array, "points", team, "give every unknown a position")
+    dims = {dim for rows, dim in team.gather(array.shape) if rows}
+    if not dims:
+        raise ValueError("points is empty; pass one point for each row of the operator")
+    if len(dims) > 1:
+        raise ValueError(f"points has {sorted(dims)} columns on different ranks; use one dimension on all")
+    return array.reshape(len(array), dims.pop())
+
+
+def checked_vectors(team: Team, vectors: Any, rows: int, name: str) -> np.ndarray:
+    """A ``(rows,)`` or ``(rows, k)`` array, with the same ``k`` on every rank. Collective."""
+    with team.agree():
+        array = real_array(vectors, name)
+        if array.ndim not in (1, 2) or len(array) != rows:
+            raise ValueError(
+                f"{name} has shape {array.shape} on rank {team.rank}, which owns {rows} rows; "
+                f"pass shape ({rows},) or ({rows}, k)"
+            )
+    if team.size > 1:
+        require_same(team, array.shape[1] if array.ndim == 2 else 1, f"the count of columns of {name}")
+    return array

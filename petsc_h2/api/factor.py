@@ -1,0 +1,57 @@
+"""The public factorization."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from petsc_h2.api.vectors import apply_checked
+from petsc_h2.invert.factorize import Factorization
+from petsc_h2.tree.cluster import ClusterTree
+
+
+@dataclass(frozen=True)
+class FactorReport:
+    """How the factored matrix differs from the one that was given.
+
+    Attributes:
+        lifted: how many pivots were raised to make it positive definite. With none, the factor is exact.
+        largest_lift: the most that was added to one pivot.
+    """
+
+    lifted: int
+    largest_lift: float
+
+
+class Factor:
+    """A positive definite factorization ``W Wᵀ``, made by `H2Matrix.factor`.
+
+    Vectors are ``(n,)`` or ``(n, k)``: this rank's rows, in the user's order. Calls that take them are collective.
+    """
+
+    def __init__(self, tree: ClusterTree, factors: Factorization) -> None:
+        self._tree, self._sweeps, self._logdet = tree, factors.sweeps, factors.logdet
+        self.report = FactorReport(factors.lifted, factors.largest_lift)
+        self.shape = (tree.n, tree.n)
+        self.nbytes = factors.nbytes
+
+    def __repr__(self) -> str:
+        return f"<Factor {self.shape[0]} x {self.shape[1]}, {self.nbytes / 1e6:.3g} MB, {self.report.lifted} lifted>"
+
+    def solve(self, b: ArrayLike) -> np.ndarray:
+        """``(W Wᵀ)⁻¹ b``."""
+        return apply_checked(self._tree, self._sweeps.solve, b, "b")
+
+    def logdet(self) -> float:
+        """The natural logarithm of ``det(W Wᵀ)``."""
+        return self._logdet
+
+    def sqrt(self, z: ArrayLike) -> np.ndarray:
+        """``W z``. For white noise `z`, its covariance is the matrix."""
+        return apply_checked(self._tree, self._sweeps.sqrt, z, "z")
+
+    def inv_sqrt(self, z: ArrayLike) -> np.ndarray:
+        """``W⁻ᵀ z``. For white noise `z`, its covariance is the inverse of the matrix."""
+        return apply_checked(self._tree, self._sweeps.inv_sqrt, z, "z")

@@ -1,0 +1,163 @@
+"""Adapters from each kind of operator, and of sparse matrix, to what the layers above take."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from petsc_h2.api.checks import is_petsc, real_array, require_finite
+from petsc_h2.build.sketch import Operator
+from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.tree.cluster import ClusterTree
+from petsc_h2.tree.team import Team
+
+_PETSC_UNSUPPORTED = 56  # PETSC_ERR_SUP
+
+
+def block_function(team: Team, operator: Any, rows: int) -> Callable[[np.ndarray], Any]:
+    """The operator as a function of ``(rows, k)`` arrays, once its shape is found to fit the points. Collective."""
+    n = team.sum(rows)
+    with team.agree():
+        if is_petsc(operator, "Mat"):
+            check_mat(team, operator, rows)
+            return _MatProduct(operator)
+        if callable(operator):
+            if hasattr(operator, "shape") and tuple(operator.shape) != (n, n):
+                _check_shape(team, tuple(operator.shape), rows, rows)
+            return operator
+        matrix = operator if sp.issparse(operator) else real_array(operator, "the operator")
+        _check_shape(team, matrix.shape, rows, n)
+    return lambda x: matrix @ np.concatenate(team.gather(x))
+
+
+def in_tree_order(tree: ClusterTree, function: Callable[[np.ndarray], Any]) -> Operator:
+    """Wrap a block function. It may overwrite its input and reuse its output, and what it returns is checked."""
+
+    def apply(x: np.ndarray) -> np.ndarray:
+        x = tree.to_user(x)
+        with tree.team.agree():
+            y = real_array(function(x), "the result of the operator")
+            if y.shape != x.shape and (*y.shape, 1) != x.shape:
+                raise ValueError(
+                    f"the operator turned shape {x.shape} into {y.shape} on rank {tree.team.rank}; it must be square, "
+                    "with one point for each local row, and return a column for each column that it is given"
+                )
+            require_finite(y, "the result of the operator", tree.team, "check the solves inside the product")
+        return tree.from_user(y.reshape(x.shape))
+
+    return apply
+
+
+def is_sparse_mat(mat: Any) -> bool:
+    """Whether a PETSc Mat stores sparse entries."""
+    return any(word in mat.getType() for word in ("aij", "sell", "diagonal"))
+
+
+def sparse_term(tree: ClusterTree, matrix: Any, name: str) -> SparseTerm:
+    """From a sparse PETSc Mat, or from this rank's rows with global columns. Collective."""
+    team, shape = tree.team, (tree.user_size, tree.n)
+    if is_petsc(matrix, "Mat"):
+        with team.agree():
+            if not team.matches(matrix.getComm().tompi4py()):
+                raise ValueError(f"{name} lives on another communicator; create it on that of the operator")
+            if not is_sparse_mat(matrix) or not matrix.isAssembled():
+                raise TypeError(f"{name} is not an assembled sparse Mat; use a type such as aij, and call assemble()")
+        matrix = _local_rows(matrix)
+    with team.agree():
+        if not sp.issparse(matrix):
+            raise TypeError(f"{name} is a {type(matrix).__name__}; pass a SciPy sparse matrix or a sparse PETSc Mat")
+        if matrix.shape != shape:
+            raise ValueError(
+                f"{name} has shape {matrix.shape} on rank {team.rank}, but must have {shape}; "
+                "pass this rank's rows, with global columns"
+            )
+        rows = sp.coo_array(matrix)
+        rows.data = real_array(rows.data, name)
+        require_finite(rows.data, name, team, "check its assembly")
+    return SparseTerm.from_user(tree, rows)
+
+
+def check_mat(team: Team, mat: Any, rows: int) -> None:
+    """That a PETSc Mat is real and square, and owns that many rows."""
+    from petsc4py import PETSc
+
+    if np.dtype(PETSc.ScalarType).kind == "c":
+        raise TypeError("this PETSc has complex scalars, but petsc-h2 handles real data only; use a real build")
+    (local_rows, height), (local_cols, width) = mat.getSizes()
+    if height != width:
+        raise ValueError(f"the operator is {height} by {width}; pass a square, symmetric one")
+    if local_rows != local_cols:
+        raise ValueError(
+            f"the operator owns {local_rows} rows but {local_cols} columns on rank {team.rank}; give both one layout"
+        )
+    _check_shape(team, (local_rows, width), rows, width)
+
+
+def _check_shape(team: Team, shape: tuple[int, ...], rows: int, cols: int) -> None:
+    if len(shape) != 2 or (team.size == 1 and shape[0] != shape[1]):
+        raise ValueError(f"the operator has shape {shape}; pass a square, symmetric one")
+    if shape[0] != rows:
+        raise ValueError(
+            f"points has {rows} rows on rank {team.rank}, but the operator owns {shape[0]}; "
+            "pass one point for each local row"
+        )
+    if shape[1] != cols:
+        raise ValueError(
+            f"the operator has shape {shape} on rank {team.rank}, but the points call for {(rows, cols)}; "
+            "pass this rank's rows of a square operator, and one point for each"
+        )
+
+
+def _local_rows(mat: Any) -> sp.csr_array:
+    from petsc4py import PETSc
+
+    plain = mat.getType() in ("seqaij", "mpiaij")
+    aij = mat if plain else mat.convert("aij", PETSc.Mat())
+    pointers, columns, values = aij.getValuesCSR()
+    if not plain:
+        aij.destroy()
+    return sp.csr_array((values, columns, pointers), shape=(len(pointers) - 1, mat.getSize()[1]))
+
+
+class _MatProduct:
+    """``MatMatMult`` where the type has it, else ``MatMult`` on each column."""
+
+    def __init__(self, mat: Any) -> None:
+        self._mat, self._takes_blocks = mat, True
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        from petsc4py import PETSc
+
+        if self._takes_blocks and x.shape[1] > 1:
+            try:
+                return self._block(x)
+            except PETSc.Error as error:
+                if error.ierr != _PETSC_UNSUPPORTED:
+                    raise
+                self._takes_blocks = False
+        y = np.empty_like(x)
+        source, target = self._mat.createVecs()
+        for j in range(x.shape[1]):
+            source.array[:] = x[:, j]
+            self._mat.mult(source, target)
+            y[:, j] = target.array_r
+        source.destroy()
+        target.destroy()
+        return y
+
+    def _block(self, x: np.ndarray) -> np.ndarray:
+        from petsc4py import PETSc
+
+        sizes = self._mat.getSizes()[1], (None, x.shape[1])
+        block = PETSc.Mat().createDense(sizes, comm=self._mat.getComm())
+        block.setUp()
+        block.getDenseArray()[:] = x
+        block.assemble()
+        product = self._mat.matMult(block)
+        y = np.array(product.getDenseArray(readonly=True), order="C")
+        product.destroy()
+        block.destroy()
+        return y

@@ -1,0 +1,1 @@
+"""Batched dense kernels, and the arrays that they run on."""

@@ -1,0 +1,31 @@
+"""Dense linear algebra on stacks of matrices, ``(count, rows, cols)``."""
+
+from __future__ import annotations
+
+import numpy as np
+
+# A Gram matrix loses singular values below sqrt(eps) of the largest; this leaves a margin.
+_GRAM_RESOLUTION = 1e-6
+
+
+def transposed(stack: np.ndarray) -> np.ndarray:
+    return stack.swapaxes(-1, -2)
+
+
+def symmetrized(stack: np.ndarray) -> np.ndarray:
+    return 0.5 * (stack + transposed(stack))
+
+
+def row_least_squares(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The ``X`` that minimizes ``‖X rows − values‖``, for well-conditioned, wide `rows`."""
+    return transposed(np.linalg.solve(rows @ transposed(rows), rows @ transposed(values)))
+
+
+def left_singular(stack: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
+    """Left singular vectors and descending values of wide matrices, accurate down to `resolution`."""
+    gram = stack @ transposed(stack)
+    if resolution >= _GRAM_RESOLUTION * np.sqrt(np.trace(gram, axis1=1, axis2=2).max()):
+        squares, vectors = np.linalg.eigh(gram)
+        return vectors[:, :, ::-1], np.sqrt(np.maximum(squares[:, ::-1], 0))
+    vectors, values, _ = np.linalg.svd(transposed(np.linalg.qr(transposed(stack), mode="r")))
+    return vectors, values

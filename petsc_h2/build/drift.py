@@ -1,0 +1,47 @@
+"""Whether an operator is still the one that was compressed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from petsc_h2.build.estimate import frobenius_norm
+from petsc_h2.build.sketch import Operator, Sketch
+from petsc_h2.tree.team import Team
+
+PROBES = 2
+
+
+@dataclass(frozen=True)
+class Drift:
+    """The operator has gained ``shift · I`` and a rest, which is `excess` times what may be ignored."""
+
+    shift: float
+    excess: float
+    products: int
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """A few columns of the sketch, kept after the rest is freed."""
+
+    team: Team
+    omega: np.ndarray
+    y: np.ndarray
+    slack: float  # a change of this Frobenius norm is no worse than the error of the compression
+
+    @classmethod
+    def of(cls, sketch: Sketch, slack: float) -> Fingerprint:
+        return cls(sketch.tree.team, sketch.omega[:, :PROBES].copy(), sketch.y[:, :PROBES].copy(), slack)
+
+    def drift(self, operator: Operator) -> Drift:
+        """Collective. The comparison is with the build and not with the last check, so small drifts add up."""
+        change = operator(self.omega) - self.y
+        shift, size = 0.0, frobenius_norm(self.team, change)
+        if size > self.slack:
+            # Newton solvers shift the Hessian after negative curvature.
+            shift = self.team.sum(np.vdot(self.omega, change)) / self.team.sum(np.vdot(self.omega, self.omega))
+            size = frobenius_norm(self.team, change - shift * self.omega)
+        excess = size / self.slack if self.slack else np.inf if size else 0.0
+        return Drift(shift, excess, self.omega.shape[1])

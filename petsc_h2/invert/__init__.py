@@ -1,0 +1,1 @@
+"""The positive definite factorization."""

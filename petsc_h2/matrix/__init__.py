@@ -1,0 +1,1 @@
+"""The H² format and its algebra, in tree order."""

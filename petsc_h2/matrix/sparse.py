@@ -1,0 +1,74 @@
+"""A distributed sparse matrix in tree order: the term that is added exactly."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from petsc_h2.tree.cluster import ClusterTree
+from petsc_h2.tree.exchange import Exchange, owners_of
+
+
+class SparseTerm:
+    """This rank's rows, with global positions as columns. All but `entries` and the sizes is collective."""
+
+    def __init__(self, tree: ClusterTree, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> None:
+        """Any rank may give any entry, by global position. Repeated entries add up."""
+        self.tree = tree
+        rows, cols, values = tree.team.route(owners_of(tree.bounds, rows), rows, cols, values)
+        local_rows = rows - tree.bounds[tree.team.rank]
+        self._rows = sp.csr_array((values, (local_rows, cols)), shape=(tree.local_size, tree.n))
+        self._rows.eliminate_zeros()
+
+    @classmethod
+    def from_user(cls, tree: ClusterTree, rows: sp.sparray) -> SparseTerm:
+        """From this rank's rows and global columns, both in the user's order."""
+        entries = sp.coo_array(rows)
+        positions = tree.to_user(tree.positions)
+        columns, column_slots = np.unique(entries.col.astype(np.int64), return_inverse=True)
+        column_positions = Exchange.request(tree.team, tree.user_bounds, columns).fetch(positions)
+        return cls(tree, positions[entries.row], column_positions[column_slots], entries.data)
+
+    @classmethod
+    def identity(cls, tree: ClusterTree, scale: float) -> SparseTerm:
+        return cls(tree, tree.positions, tree.positions, np.full(tree.local_size, scale))
+
+    @property
+    def local_nbytes(self) -> int:
+        return self._rows.data.nbytes + self._rows.indices.nbytes + self._rows.indptr.nbytes
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Row positions, column positions and values of the local entries."""
+        rows = np.repeat(self.tree.positions, np.diff(self._rows.indptr))
+        return rows, self._rows.indices.astype(np.int64), self._rows.data
+
+    def __add__(self, other: SparseTerm) -> SparseTerm:
+        return SparseTerm(self.tree, *map(np.concatenate, zip(self.entries(), other.entries(), strict=True)))
+
+    def __matmul__(self, x: np.ndarray) -> np.ndarray:
+        compact, columns = self._product_plan
+        return compact @ columns.fetch(x)
+
+    def symmetric_part(self) -> SparseTerm:
+        return self._blend_with_transpose(0.5)
+
+    def asymmetry(self) -> float:
+        """The norm of the skew part, relative to that of the matrix."""
+        norm = self.largest_row_sum()
+        return self._blend_with_transpose(-0.5).largest_row_sum() / norm if norm else 0.0
+
+    def largest_row_sum(self) -> float:
+        """The infinity norm."""
+        return self.tree.team.max(abs(self._rows).sum(axis=1).max(initial=0.0))
+
+    def _blend_with_transpose(self, weight: float) -> SparseTerm:
+        rows, cols, values = self.entries()
+        return SparseTerm(self.tree, np.r_[rows, cols], np.r_[cols, rows], np.r_[0.5 * values, weight * values])
+
+    @cached_property
+    def _product_plan(self) -> tuple[sp.csr_array, Exchange]:
+        columns, slots = np.unique(self._rows.indices.astype(np.int64), return_inverse=True)
+        compact = sp.csr_array((self._rows.data, slots, self._rows.indptr), shape=(self.tree.local_size, len(columns)))
+        return compact, Exchange.request(self.tree.team, self.tree.bounds, columns)

@@ -1,0 +1,61 @@
+"""Settings from the options database, and their ``-help``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
+
+from petsc_h2.build.settings import Settings, budget, choice
+
+S = TypeVar("S", bound=Settings)
+
+_BOOLEANS = {"": True, "1": True, "true": True, "yes": True, "on": True}
+_BOOLEANS |= {"0": False, "false": False, "no": False, "off": False}
+
+
+@dataclass(frozen=True)
+class PCSettings(Settings):
+    max_products: int = budget(1024)  # a rough preconditioner still works, and a Newton solve may build many
+    inverse: str = choice("factor", "How to invert the matrix")
+
+
+def from_options(settings: S, owner: Any, family: str) -> S:
+    """`settings`, overridden by the ``-<prefix><family>_h2_*`` options of a PETSc object."""
+    from petsc4py import PETSc
+
+    options, changes = PETSc.Options(), {}
+    for setting in fields(settings):
+        name = _option_name(owner, family, setting.name)
+        if options.hasName(name):
+            text = options.getString(name, "")
+            value = _parsed(text, type(setting.default))
+            if value is None or not setting.metadata["accepts"](value):
+                raise ValueError(f"-{name} is {text!r}, but must be {setting.metadata['expected']}")
+            changes[setting.name] = value
+    return replace(settings, **changes)
+
+
+def print_help(settings: Settings, owner: Any, family: str) -> None:
+    """List the options, if ``-help`` was given."""
+    from petsc4py import PETSc
+
+    if PETSc.Options().hasName("help"):
+        lines = [
+            f"  -{_option_name(owner, family, setting.name)} <{getattr(settings, setting.name)}>: "
+            f"{setting.metadata['meaning']} ({setting.metadata['expected']})"
+            for setting in fields(settings)
+        ]
+        PETSc.Sys.Print("\n".join(["  petsc-h2 options:", *lines]), comm=owner.getComm())
+
+
+def _option_name(owner: Any, family: str, setting: str) -> str:
+    return f"{owner.getOptionsPrefix() or ''}{family}_h2_{setting}"
+
+
+def _parsed(text: str, kind: type) -> Any:
+    if kind is bool:
+        return _BOOLEANS.get(text.lower())
+    try:
+        return kind(text)
+    except ValueError:
+        return None

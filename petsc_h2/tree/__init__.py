@@ -1,0 +1,1 @@
+"""The cluster tree, the block partition, and which rank owns what."""

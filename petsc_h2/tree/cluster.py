@@ -1,0 +1,90 @@
+"""The KD-tree: an ordering of the points in which every node is a contiguous range."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from petsc_h2.tree.exchange import Exchange, owners_of
+from petsc_h2.tree.sorting import sort_globally, sort_locally
+from petsc_h2.tree.team import Team
+
+# With a rank count that is no power of two, this many subtrees each keep the shares within 1/8 of even.
+_SUBTREES_PER_RANK = 8
+
+
+class ClusterTree:
+    """A complete binary tree whose nodes halve their points along the longest side of their box.
+
+    Level 0 is the root and level `depth` the leaves. Node ``i`` has the children ``2i`` and ``2i + 1``.
+    A point's *position* is its number in tree order. Each rank owns whole subtrees below the level
+    `cut`, and a node above belongs to the owner of its first leaf. The tree does not depend on the
+    count of ranks, nor, but for repeated points, on the user's numbering.
+    """
+
+    def __init__(self, team: Team, points: np.ndarray, leafsize: int) -> None:
+        """Collective. `points` is ``(local rows, dim)``, and no leaf gets more than `leafsize` of them."""
+        self.team = team
+        self.user_bounds = team.bounds(len(points))
+        self.n = int(self.user_bounds[-1])
+        self.depth = (-(-self.n // leafsize) - 1).bit_length()
+
+        subtrees = team.size if team.size.bit_count() == 1 else _SUBTREES_PER_RANK * team.size
+        self.cut = min((subtrees - 1).bit_length(), self.depth)
+        first_subtrees = -((-np.arange(team.size + 1) << self.cut) // team.size)
+        self._first_leaves = first_subtrees << (self.depth - self.cut)
+        self.bounds = self.node_starts(self.depth)[self._first_leaves]
+        self.positions = np.arange(self.bounds[team.rank], self.bounds[team.rank + 1])
+
+        self.boxes: list[tuple[np.ndarray, np.ndarray]] = []  # for each level, lower and upper corners
+        self._permutation = Exchange.request(team, self.user_bounds, self._order(points))
+
+    @property
+    def local_size(self) -> int:
+        """This rank's rows in tree order."""
+        return len(self.positions)
+
+    @property
+    def user_size(self) -> int:
+        """This rank's rows in the user's order."""
+        return int(self.user_bounds[self.team.rank + 1] - self.user_bounds[self.team.rank])
+
+    def node_starts(self, level: int) -> np.ndarray:
+        """Node ``i`` of the level holds the positions ``starts[i] : starts[i + 1]``."""
+        return (np.arange((1 << level) + 1) * self.n) >> level
+
+    def node_bounds(self, level: int) -> np.ndarray:
+        """Rank ``r`` owns the nodes ``bounds[r] : bounds[r + 1]`` of the level."""
+        return -(-self._first_leaves >> (self.depth - level))
+
+    def nodes_of(self, level: int, positions: np.ndarray) -> np.ndarray:
+        return owners_of(self.node_starts(level), positions)
+
+    def from_user(self, rows: np.ndarray) -> np.ndarray:
+        """A copy of the user's rows, in tree order and on the ranks that own them. Collective."""
+        return self._permutation.fetch(rows)
+
+    def to_user(self, rows: np.ndarray) -> np.ndarray:
+        """The inverse of `from_user`. Collective."""
+        return self._permutation.give_back(rows)
+
+    def _order(self, points: np.ndarray) -> np.ndarray:
+        """The user's global row at each local position. Fills `boxes` on the way."""
+        team = self.team
+        user_rows = self.user_bounds[team.rank] + np.arange(len(points))
+        (records,) = team.route(owners_of(self.bounds, user_rows), np.column_stack([points, user_rows]))
+        for level in range(self.depth + 1):
+            nodes = self.nodes_of(level, self.positions)
+            lower, upper = self._bounding_boxes(level, nodes, records[:, :-1])
+            self.boxes.append((lower, upper))
+            along = records[np.arange(len(nodes)), np.argmax(upper - lower, axis=1)[nodes]]
+            # Ties fall to the other coordinates, and only then to the user's row.
+            keyed = np.column_stack([nodes, along, records])
+            records = (sort_globally(team, keyed, self.bounds) if level < self.cut else sort_locally(keyed))[:, 2:]
+        return records[:, -1].astype(np.int64)
+
+    def _bounding_boxes(self, level: int, nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        extremes = np.full((1 << level, 2 * points.shape[1]), -np.inf)
+        present, firsts = np.unique(nodes, return_index=True)
+        extremes[present] = np.maximum.reduceat(np.hstack([-points, points]), firsts)
+        negated_lower, upper = np.hsplit(self.team.max(extremes), 2)
+        return -negated_lower, upper

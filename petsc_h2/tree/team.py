@@ -1,0 +1,108 @@
+"""The ranks that share a matrix, and their collectives."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+def mpi() -> Any:
+    """The ``mpi4py.MPI`` module. Importing it starts MPI, so that waits until it is needed."""
+    from mpi4py import MPI
+
+    return MPI
+
+
+class Team:
+    """A private copy of a communicator. Every method is collective. Get one from `team_of`."""
+
+    def __init__(self, comm: Any) -> None:
+        self.comm = comm
+        self.rank: int = comm.rank
+        self.size: int = comm.size
+
+    def matches(self, comm: Any) -> bool:
+        """Whether `comm` has the same ranks in the same order. Not collective."""
+        return self.comm.Compare(comm) in (mpi().IDENT, mpi().CONGRUENT)
+
+    def sum(self, local: Any) -> Any:
+        return self._reduce(local, mpi().SUM)
+
+    def max(self, local: Any) -> Any:
+        return self._reduce(local, mpi().MAX)
+
+    def _reduce(self, local: Any, operation: Any) -> Any:
+        total = np.array(local, order="C")
+        if self.size > 1:
+            self.comm.Allreduce(mpi().IN_PLACE, total, operation)
+        return total if total.ndim else total.item()
+
+    def gather(self, item: T) -> list[T]:
+        """Every rank's item, on every rank."""
+        return self.comm.allgather(item)
+
+    def bounds(self, local_size: int) -> np.ndarray:
+        """Rank ``r`` holds rows ``bounds[r] : bounds[r + 1]`` when each holds its `local_size` in turn."""
+        return np.cumsum([0, *self.gather(local_size)])
+
+    def route(self, destinations: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+        """Send row ``i`` of each array to rank ``destinations[i]``. Rows arrive in order, by sender."""
+        if self.size == 1:
+            return list(arrays)
+        order = np.argsort(destinations, kind="stable")
+        parts = np.split(order, np.searchsorted(destinations[order], np.arange(1, self.size)))
+        arrived = self.comm.alltoall([[array[part] for array in arrays] for part in parts])
+        return [np.concatenate(pieces) for pieces in zip(*arrived, strict=True)]
+
+    @contextmanager
+    def agree(self) -> Iterator[None]:
+        """If the body raises on any rank, raise on all, so that none is left waiting in a collective."""
+        try:
+            yield
+        except Exception as error:
+            self._first_failed(True)
+            self.gather(_portable(error))
+            raise
+        first = self._first_failed(False)
+        if first is not None:
+            failure = self.gather(None)[first]
+            assert isinstance(failure, Exception)
+            failure.add_note(f"(raised on rank {first}, and passed on to rank {self.rank})")
+            raise failure
+
+    def _first_failed(self, failed: bool) -> int | None:
+        mark = self.max(self.size - self.rank if failed else 0)
+        return self.size - mark if mark else None
+
+
+def _portable(error: Exception) -> Exception:
+    """The error itself if it survives the trip to another rank, else its text."""
+    try:
+        if str(pickle.loads(pickle.dumps(error))) == str(error):
+            return error
+    except Exception:
+        pass
+    return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+_teams: list[Team] = []
+
+
+def team_of(comm: Any) -> Team:
+    """The team of an mpi4py communicator.
+
+    Our messages never meet the user's, and a matrix may outlive the communicator that it came from.
+    One copy is kept for each group of ranks, so repeated builds use up no communicators.
+    """
+    for team in _teams:
+        if team.matches(comm):
+            return team
+    # Clone would copy the attributes that PETSc keeps on a communicator; Split does not.
+    _teams.append(Team(comm.Split(0, comm.rank)))
+    return _teams[-1]
