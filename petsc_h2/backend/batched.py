@@ -41,6 +41,8 @@ class BatchedOperator:
         self.add_product(x, y)
         self.add_transpose_product(x, y)
 
+    add_symmetric_product = add_product
+
 
 @dataclass(frozen=True)
 class BatchedBackend:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import accumulate, pairwise
+
 from petsc_h2.backend.base import Array, Backend
 from petsc_h2.backend.blocks import starts_of
 from petsc_h2.backend.compiled import CPU
@@ -15,7 +17,8 @@ class Product:
         levels, sizes = matrix.partition.levels, matrix.sizes
         starts = [starts_of(size) for size in sizes]
         self._backend = backend
-        self._lengths = [int(size.sum()) for size in sizes]
+        ends = accumulate((int(size.sum()) for size in sizes), initial=0)
+        self._segments = [slice(*pair) for pair in pairwise(ends)]
         self._halos = [level.row_halo(size) for level, size in zip(levels, sizes, strict=True)]
         self._restrictions = [
             backend.place(transfer, starts[i][: levels[i].owned], levels[i].spans(sizes[i + 1])[0])
@@ -30,8 +33,8 @@ class Product:
 
     def __call__(self, vectors: Array) -> Array:
         backend, (rows, k) = self._backend, vectors.shape
-        x = [backend.xp.zeros((length, k)) for length in self._lengths]
-        y = [backend.xp.zeros((length, k)) for length in self._lengths]
+        work = backend.xp.zeros((2, self._segments[-1].stop, k))
+        x, y = ([side[segment] for segment in self._segments] for side in (work[0], work[1]))
         x[-1][:rows] = vectors
         below_root = range(1, len(x))
 
@@ -43,7 +46,7 @@ class Product:
         # Across: y_t = Σ S_ts x_s, where S_st = S_tsᵀ is not stored.
         for level in below_root:
             self._couplings[level].add_mirrored_product(x[level], y[level])
-        self._diagonal.add_product(x[-1], y[-1])
+        self._diagonal.add_symmetric_product(x[-1], y[-1])
 
         # Down: y_children += E_t y_t.
         for level in below_root:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from petsc_h2.backend.base import Array, Backend
 from petsc_h2.backend.blocks import buckets, ranges
-from petsc_h2.backend.compiled import CPU
+from petsc_h2.backend.compiled import CPU, take_rows
 from petsc_h2.tree.team import Team, mpi
 
 Rows = dict[int, np.ndarray]  # for each peer, local row numbers
@@ -45,6 +46,8 @@ class Exchange:
 
     def fetch(self, source: np.ndarray) -> np.ndarray:
         """A new array of the wanted rows."""
+        if self.team.size == 1 and self.sends:
+            return take_rows(source, self._serial_rows)
         count = sum(len(rows) for rows in self.receives.values())
         target = np.empty((count, *source.shape[1:]), source.dtype)
         for rows, values in self._deliver(source, self.sends, self.receives, CPU):
@@ -53,7 +56,16 @@ class Exchange:
 
     def give_back(self, fetched: np.ndarray) -> np.ndarray:
         """The inverse of `fetch`, for an exchange that is a permutation."""
-        return Exchange(self.team, self.receives, self.sends).fetch(fetched)
+        return self._reversed.fetch(fetched)
+
+    @cached_property
+    def _reversed(self) -> Exchange:
+        return Exchange(self.team, self.receives, self.sends)
+
+    @cached_property
+    def _serial_rows(self) -> np.ndarray:
+        """On one rank, the gather and the scatter fold into one gather."""
+        return self.sends[0][np.argsort(self.receives[0])]
 
     def fill_ghosts(self, array: Array, backend: Backend = CPU) -> None:
         """Copy the owners' rows over their ghosts, in place."""
@@ -69,7 +81,9 @@ class Exchange:
         if not outgoing and not incoming:
             return []
         comm, me, xp = self.team.comm, self.team.rank, backend.xp
-        parcels = {peer: np.ascontiguousarray(backend.to_host(source[xp.asarray(rows)])) for peer, rows in outgoing.items()}
+        parcels = {
+            peer: np.ascontiguousarray(backend.to_host(source[xp.asarray(rows)])) for peer, rows in outgoing.items()
+        }
         arrivals = {
             peer: parcels[me] if peer == me else np.empty((len(rows), *source.shape[1:]), source.dtype)
             for peer, rows in incoming.items()

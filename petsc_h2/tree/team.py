@@ -32,15 +32,15 @@ class Team:
         return self.comm.Compare(comm) in (mpi().IDENT, mpi().CONGRUENT)
 
     def sum(self, local: Any) -> Any:
-        return self._reduce(local, mpi().SUM)
+        return self._reduce(local, "SUM")
 
     def max(self, local: Any) -> Any:
-        return self._reduce(local, mpi().MAX)
+        return self._reduce(local, "MAX")
 
-    def _reduce(self, local: Any, operation: Any) -> Any:
+    def _reduce(self, local: Any, operation: str) -> Any:
         total = np.array(local, order="C")
         if self.size > 1:
-            self.comm.Allreduce(mpi().IN_PLACE, total, operation)
+            self.comm.Allreduce(mpi().IN_PLACE, total, getattr(mpi(), operation))
         return total if total.ndim else total.item()
 
     def gather(self, item: T) -> list[T]:
