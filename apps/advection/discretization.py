@@ -1,0 +1,75 @@
+"""``−∇·(κ ∇u) + v·∇u + c u = m`` on the unit square, with ``v = (x₁, x₂)``, discretized by MFEM.
+
+The state is discontinuous P1, by the symmetric interior penalty method with upwinding, and the source
+is continuous P1. ``u = 0`` on the left and bottom sides; the flow leaves by the other two, where ``∂u/∂n = 0``.
+MFEM's wheel is serial, so every rank assembles the whole of each matrix.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numba  # noqa: F401  (first, or MFEM loads an older libstdc++ than Numba needs)
+import numpy as np
+import scipy.sparse as sp
+
+from ..triangles import Triangles
+
+try:
+    import mfem.ser as mfem
+except ImportError as error:
+    raise ValueError(f"this application needs PyMFEM ({error}); run: pip install mfem") from error
+
+REACTION = 0.5
+_SYMMETRIC, _PENALTY = -1.0, 10.0  # of the interior penalty method; MFEM scales the penalty by κ/h
+_DIRICHLET_SIDES = [1, 0, 0, 1]  # bottom, right, top, left
+
+
+class Discretization:
+    """The state solves ``state_matrix u = source_matrix m``. It has three values a cell, at the cell's vertices."""
+
+    def __init__(self, side: int, kappa: float) -> None:
+        self._mesh = mesh = mfem.Mesh.MakeCartesian2D(side, side, mfem.Element.TRIANGLE)
+        cells = np.array([mesh.GetElementVertices(cell) for cell in range(mesh.GetNE())])
+        self.triangles = Triangles(np.array(mesh.GetVertexArray()), cells)
+
+        broken, continuous = mfem.DG_FECollection(1, 2, mfem.BasisType.GaussLobatto), mfem.H1_FECollection(1, 2)
+        states, sources = mfem.FiniteElementSpace(mesh, broken), mfem.FiniteElementSpace(mesh, continuous)
+        vectors = mfem.FiniteElementSpace(mesh, continuous, 2)
+        position = mfem.GridFunction(vectors)
+        mesh.GetNodes(position)
+        velocity = mfem.VectorGridFunctionCoefficient(position)
+        diffusivity, reaction = mfem.ConstantCoefficient(kappa), mfem.ConstantCoefficient(REACTION)
+        dirichlet = mfem.intArray(_DIRICHLET_SIDES)
+
+        # Nothing flows in, so upwinding adds no boundary term.
+        state = mfem.BilinearForm(states)
+        state.AddDomainIntegrator(mfem.DiffusionIntegrator(diffusivity))
+        state.AddDomainIntegrator(mfem.ConvectionIntegrator(velocity, 1.0))
+        state.AddDomainIntegrator(mfem.MassIntegrator(reaction))
+        state.AddInteriorFaceIntegrator(mfem.DGDiffusionIntegrator(diffusivity, _SYMMETRIC, _PENALTY))
+        state.AddInteriorFaceIntegrator(mfem.NonconservativeDGTraceIntegrator(velocity, 1.0))
+        state.AddBdrFaceIntegrator(mfem.DGDiffusionIntegrator(diffusivity, _SYMMETRIC, _PENALTY), dirichlet)
+        self.state_matrix = _assembled(state)
+
+        source = mfem.MixedBilinearForm(sources, states)
+        source.AddDomainIntegrator(mfem.MixedScalarMassIntegrator())
+        self.source_matrix = _assembled(source)
+
+    def observation_matrix(self, points: np.ndarray) -> sp.csr_array:
+        """From a state to its values at the ``(count, 2)`` points."""
+        found, cells, places = self._mesh.FindPoints(points.tolist())
+        if found < len(points):
+            raise ValueError(f"{len(points) - found} observation points lie outside the mesh; keep them in the unit square")
+        weights = np.array([(1 - place.x - place.y, place.x, place.y) for place in places])
+        columns = 3 * np.array(cells)[:, None] + np.arange(3)
+        shape = len(points), self.state_matrix.shape[0]
+        return sp.csr_array((weights.ravel(), columns.ravel(), 3 * np.arange(len(points) + 1)), shape)
+
+
+def _assembled(form: Any) -> sp.csr_array:
+    form.Assemble()
+    form.Finalize()
+    matrix = form.SpMat()
+    parts = matrix.GetDataArray(), matrix.GetJArray(), matrix.GetIArray()
+    return sp.csr_array(parts, shape=(matrix.Height(), matrix.Width()), copy=True)

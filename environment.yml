@@ -1,0 +1,23 @@
+name: petsc-h2
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - petsc=3.25.*=real*
+  - petsc4py
+  - mpich
+  - mpi4py
+  - numpy
+  - scipy
+  - numba
+  - matplotlib-base
+  - threadpoolctl
+  - setuptools
+  - pip
+  - pip:
+      - mfem==4.10.*
+      - hypothesis
+      - mypy
+      - pytest
+      - ruff

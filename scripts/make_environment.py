@@ -1,0 +1,91 @@
+"""Build .conda-env/ from environment.yml, unless it is up to date. Needs nothing but a python3."""
+
+from __future__ import annotations
+
+import fcntl
+import hashlib
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+PREFIX = ROOT / ".conda-env"
+STAMP = PREFIX / "petsc-h2.stamp"  # written last, so that an interrupted build starts again
+
+
+def fingerprint() -> str:
+    # An environment does not survive a move, so its place counts too.
+    recipe = (ROOT / "environment.yml").read_bytes() + (ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)
+    return hashlib.sha256(recipe).hexdigest()
+
+
+def up_to_date() -> bool:
+    return STAMP.exists() and STAMP.read_text() == fingerprint()
+
+
+def read_dependencies() -> tuple[list[str], list[str]]:
+    """The conda and the pip packages of environment.yml, which is simple enough to need no YAML parser."""
+    conda: list[str] = []
+    pip: list[str] = []
+    target = conda
+    for line in (ROOT / "environment.yml").read_text().split("dependencies:")[1].splitlines():
+        item = line.split("#")[0].strip().lstrip("- ")
+        if item == "pip:":
+            target = pip
+        elif item:
+            target.append(item)
+    return conda, pip
+
+
+def run(*command: object) -> None:
+    # Standard output belongs to the program that is about to run.
+    subprocess.run([str(word) for word in command], check=True, stdin=subprocess.DEVNULL, stdout=sys.stderr)
+
+
+def install_with_rattler(packages: list[str]) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        if subprocess.run([sys.executable, "-m", "pip", "--version"], capture_output=True).returncode == 0:
+            python = sys.executable
+        else:
+            python = f"{folder}/venv/bin/python"
+            run(sys.executable, "-m", "venv", f"{folder}/venv")
+        run(python, "-m", "pip", "install", "--quiet", "--target", f"{folder}/site", "py-rattler")
+        run("env", f"PYTHONPATH={folder}/site", python, ROOT / "scripts" / "rattler_install.py", PREFIX, *packages)
+
+
+def build() -> None:
+    conda, pip = read_dependencies()
+    tool = next(filter(shutil.which, ("micromamba", "mamba", "conda")), None)
+    print(f"Building {PREFIX} with {tool or 'py-rattler'}. This happens once, and takes a minute or two.", file=sys.stderr)
+    shutil.rmtree(PREFIX, ignore_errors=True)
+    if tool:
+        run(tool, "create", "--yes", "--quiet", "--prefix", PREFIX, "--override-channels", "-c", "conda-forge", *conda)
+    else:
+        install_with_rattler(conda)
+    install = [PREFIX / "bin" / "python", "-I", "-m", "pip", "install", "--quiet"]
+    run(*install, *pip)
+    run(*install, "--no-deps", "--no-build-isolation", "--editable", ROOT)
+    STAMP.write_text(fingerprint())
+
+
+def main() -> None:
+    if up_to_date():
+        return
+    with open(ROOT / ".conda-env.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not up_to_date():
+            os.environ.setdefault("PIP_ROOT_USER_ACTION", "ignore")
+            try:
+                build()
+            except subprocess.CalledProcessError as error:
+                sys.exit(
+                    f"Could not build {PREFIX}: this failed, for the reason above:\n  {' '.join(error.cmd)}\n"
+                    "It needs conda-forge and PyPI, and either a conda tool or a python3 with pip or venv."
+                )
+
+
+if __name__ == "__main__":
+    main()
