@@ -48,11 +48,12 @@ def main() -> int:
 
         picture = arguments.output or Path(f"{name}.png")
         return compare(application.make_problem(arguments), arguments, picture)
-    except (ValueError, argparse.ArgumentError) as error:  # these are the same on every rank
-        if world.rank == 0:
-            print(f"petsc-h2: {error}", file=sys.stderr)
-        return 2
-    except Exception:
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error, PETSc.Error) else error  # PETSc wraps those of a Python PC
+        if isinstance(cause, ValueError | argparse.ArgumentError):  # these are the same on every rank
+            if world.rank == 0:
+                print(f"petsc-h2: {cause}", file=sys.stderr)
+            return 2
         if world.size == 1:
             raise
         traceback.print_exc()
@@ -91,7 +92,7 @@ def _parser(name: str) -> argparse.ArgumentParser:
     parser.add_argument(
         "--baseline-budget",
         type=positive(int),
-        default=2000,
+        default=2500,
         metavar="N",
         help="stop a baseline after this many products (%(default)s)",
     )

@@ -49,7 +49,9 @@ def compare(problem: Problem, arguments: argparse.Namespace, picture: Path) -> i
             outcomes[name] = invert(problem, choose_pc, arguments.baseline_budget)
 
     error = np.linalg.norm(ours.solution - problem.truth) / np.linalg.norm(problem.truth)
-    say(f"\nThe data misfit is {ours.misfit_over_noise:.2f} times the noise, and the result is {error:.1%} from the truth.")
+    say(
+        f"\nThe data misfit is {ours.misfit_over_noise:.2f} times the noise, and the result is {error:.1%} from the truth."
+    )
     if world.rank == 0:
         from .plots import draw
 
@@ -63,7 +65,9 @@ def _any_pc_option() -> bool:
 
 
 def _table(outcomes: dict[str, Outcome], budget: int) -> str:
-    lines = [f"{'preconditioner':<20}{'Hessian products':>18}{'seconds':>9}{'Newton steps':>14}{'objective':>15}  converged"]
+    lines = [
+        f"{'preconditioner':<20}{'Hessian products':>18}{'seconds':>9}{'Newton steps':>14}{'objective':>15}  converged"
+    ]
     for name, outcome in outcomes.items():
         verdict = "yes" if outcome.converged else f"no, gradient down to {outcome.gradient_reduction:.0e}"
         lines.append(

@@ -72,7 +72,9 @@ def invert(problem: Problem, choose_pc: Callable[[Any], None], budget: int | Non
     def progress(tao: Any) -> None:
         step, objective, norm, *_ = tao.getSolutionStatus()
         norms.append(norm)
-        line = f"  step {step:3d}  objective {objective:.6e}  gradient {norm / norms[0]:.1e}  products {hessian.products}"
+        line = (
+            f"  step {step:3d}  objective {objective:.6e}  gradient {norm / norms[0]:.1e}  products {hessian.products}"
+        )
         PETSc.Sys.Print(line)
         if budget is not None and tao.getKSP() is not None:
             ksp = tao.getKSP()

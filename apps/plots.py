@@ -20,7 +20,10 @@ def draw(problem: Problem, outcome: Outcome, path: Path) -> None:
     figure = Figure(figsize=(4.8 * panels, 4.4), layout="constrained")
     axes = figure.subplots(1, panels)
     x, y = problem.mesh.vertices.T
-    limits = {"vmin": min(problem.truth.min(), outcome.solution.min()), "vmax": max(problem.truth.max(), outcome.solution.max())}
+    limits = {
+        "vmin": min(problem.truth.min(), outcome.solution.min()),
+        "vmax": max(problem.truth.max(), outcome.solution.max()),
+    }
     for ax, title, values in zip(axes, ("Truth", "Result"), (problem.truth, outcome.solution), strict=False):
         field = ax.tripcolor(x, y, problem.mesh.cells, values, shading="gouraud", rasterized=True, **limits)
         ax.set(title=title, aspect="equal", xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))

@@ -58,7 +58,9 @@ class TotalVariation:
         outer = self._dual[:, None] * (slope / length)[None, :]
         tensor = (np.eye(2)[:, :, None] - (outer + outer.swapaxes(0, 1)) / 2) * mesh.areas / length
         weights = sp.block_array([[sp.diags_array(entry) for entry in row] for row in tensor])
-        return sp.csr_array(self._alpha * (mesh.gradient.T @ weights @ mesh.gradient + sp.diags_array(mesh.lumped_mass)))
+        return sp.csr_array(
+            self._alpha * (mesh.gradient.T @ weights @ mesh.gradient + sp.diags_array(mesh.lumped_mass))
+        )
 
     def _advance_dual(self, slope: np.ndarray) -> None:
         """Newton's step on ``length · dual = slope``, projected on the unit disc."""

@@ -59,7 +59,9 @@ def install_with_rattler(packages: list[str]) -> None:
 def build() -> None:
     conda, pip = read_dependencies()
     tool = next(filter(shutil.which, ("micromamba", "mamba", "conda")), None)
-    print(f"Building {PREFIX} with {tool or 'py-rattler'}. This happens once, and takes a minute or two.", file=sys.stderr)
+    print(
+        f"Building {PREFIX} with {tool or 'py-rattler'}. This happens once, and takes a minute or two.", file=sys.stderr
+    )
     shutil.rmtree(PREFIX, ignore_errors=True)
     if tool:
         run(tool, "create", "--yes", "--quiet", "--prefix", PREFIX, "--override-channels", "-c", "conda-forge", *conda)

@@ -60,7 +60,9 @@ class Discretization:
         """From a state to its values at the ``(count, 2)`` points."""
         found, cells, places = self._mesh.FindPoints(points.tolist())
         if found < len(points):
-            raise ValueError(f"{len(points) - found} observation points lie outside the mesh; keep them in the unit square")
+            raise ValueError(
+                f"{len(points) - found} observation points lie outside the mesh; keep them in the unit square"
+            )
         weights = np.array([(1 - place.x - place.y, place.x, place.y) for place in places])
         columns = 3 * np.array(cells)[:, None] + np.arange(3)
         shape = len(points), self.state_matrix.shape[0]

@@ -64,7 +64,9 @@ def checked_points(team: Team, points: Any) -> np.ndarray:
         if array.ndim == 1:
             array = array[:, None]
         if array.ndim != 2 or (len(array) and not 1 <= array.shape[1] <= 3):
-            raise ValueError(f"points has shape {array.shape}; pass (n,) or (n, dim) with dim 1, 2 or 3, one row a point")
+            raise ValueError(
+                f"points has shape {array.shape}; pass (n,) or (n, dim) with dim 1, 2 or 3, one row a point"
+            )
         require_finite(array, "points", team, "give every unknown a position")
     dims = {dim for rows, dim in team.gather(array.shape) if rows}
     if not dims:

@@ -36,7 +36,8 @@ def compress(
 
     Args:
         operator: a function from ``(n, k)`` to ``(n, k)`` arrays, a PETSc Mat, a SciPy LinearOperator,
-            or a sparse or dense array. Under MPI, ``n`` is this rank's rows, and an array has global columns.
+            or a sparse or dense array. Under MPI, ``n`` is this rank's rows, and a LinearOperator or an array
+            has global columns.
         points: ``(n, dim)`` or ``(n,)``, the position of each local row's unknown.
         rtol: the bound on ``‖A − H‖₂ / ‖A‖₂``.
         max_products: the budget, 4096 if None. A build that runs out warns and returns its best matrix.
@@ -49,7 +50,9 @@ def compress(
     team = resolve_team(comm, operator)
     budget = Settings.max_products if max_products is None else max_products
     with team.agree():
-        settings = Settings(rtol=rtol, max_products=budget, seed=seed, method=method, leafsize=leafsize, monitor=monitor)
+        settings = Settings(
+            rtol=rtol, max_products=budget, seed=seed, method=method, leafsize=leafsize, monitor=monitor
+        )
     coordinates = checked_points(team, points)
     function = block_function(team, operator, len(coordinates))
     partition = make_partition(team, coordinates, settings)

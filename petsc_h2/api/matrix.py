@@ -44,7 +44,9 @@ class H2Matrix:
         self.nbytes: int = self._tree.team.sum(hierarchy.local_nbytes + (sparse.local_nbytes if sparse else 0))
 
     def __repr__(self) -> str:
-        return f"<H2Matrix {self.shape[0]} x {self.shape[1]}, {self.nbytes / 1e6:.3g} MB, error {self.report.error:.1e}>"
+        return (
+            f"<H2Matrix {self.shape[0]} x {self.shape[1]}, {self.nbytes / 1e6:.3g} MB, error {self.report.error:.1e}>"
+        )
 
     def __matmul__(self, x: ArrayLike) -> np.ndarray:
         """The product with ``(n,)`` or ``(n, k)`` vectors: this rank's rows, in the user's order."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from petsc_h2.api.checks import is_petsc, real_array, require_finite
 from petsc_h2.build.sketch import Operator
@@ -24,13 +25,32 @@ def block_function(team: Team, operator: Any, rows: int) -> Callable[[np.ndarray
         if is_petsc(operator, "Mat"):
             check_mat(team, operator, rows)
             return _MatProduct(operator)
-        if callable(operator):
-            if hasattr(operator, "shape") and tuple(operator.shape) != (n, n):
-                _check_shape(team, tuple(operator.shape), rows, rows)
-            return operator
-        matrix = operator if sp.issparse(operator) else real_array(operator, "the operator")
+        if callable(operator) and not isinstance(operator, LinearOperator):
+            return _with_shape_hint(operator)
+        matrix = operator if callable(operator) or sp.issparse(operator) else real_array(operator, "the operator")
         _check_shape(team, matrix.shape, rows, n)
     return lambda x: matrix @ np.concatenate(team.gather(x))
+
+
+def _with_shape_hint(function: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any]:
+    """A function has no shape to check, so a wrong count of points shows only as a failure of its first call."""
+    has_worked = False
+
+    def apply(x: np.ndarray) -> Any:
+        nonlocal has_worked
+        try:
+            y = function(x)
+        except (ValueError, IndexError) as error:
+            if has_worked or type(error) not in (ValueError, IndexError):
+                raise
+            raise ValueError(
+                f"the operator failed on its first block, of shape {x.shape}: {error}; "
+                f"points has {len(x)} rows here, so check that it has that many local rows, and takes (n, k) arrays"
+            ) from error
+        has_worked = True
+        return y
+
+    return apply
 
 
 def in_tree_order(tree: ClusterTree, function: Callable[[np.ndarray], Any]) -> Operator:

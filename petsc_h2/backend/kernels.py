@@ -60,7 +60,9 @@ def _fringe(
 
 
 @_inlined
-def _each_block(data: np.ndarray, table: np.ndarray, x: np.ndarray, y: np.ndarray, plain: bool, transpose: bool) -> None:
+def _each_block(
+    data: np.ndarray, table: np.ndarray, x: np.ndarray, y: np.ndarray, plain: bool, transpose: bool
+) -> None:
     for block in range(len(table)):
         at, rows, cols, row, col = table[block, 0], table[block, 1], table[block, 2], table[block, 3], table[block, 4]
         for i in range(0, rows & -4, 4):

@@ -41,6 +41,7 @@ class _Candidate:
     matrix: Hierarchy
     product: Operator
     columns: int
+    size: float  # its own 2-norm
     residual: np.ndarray  # on the held-out columns
     frobenius_error: float
     starved: bool  # some basis wanted more columns
@@ -73,7 +74,7 @@ class _Builder:
     def __init__(self, sketch: Sketch, partition: Partition, settings: Settings, say: Callable[[str], None]) -> None:
         self.sketch, self.partition, self.settings, self.say = sketch, partition, settings, say
         self.tree, self.team = partition.tree, partition.tree.team
-        self.norm = 0.0  # the best lower bound on ‖A‖₂ so far
+        self.norm = self.first_guess = 0.0  # of ‖A‖₂
         self.noise = 0.0  # in the Frobenius norm
         self.tightening = 1.0  # of the threshold
         self.norm_ratio: float | None = None  # 2-norm over Frobenius norm of the error, once measured
@@ -87,8 +88,8 @@ class _Builder:
         sketch.grow(min(HELD_OUT, max(self._affordable_columns(), self.settings.max_products)))
         self._measure_noise(known)
         size = frobenius_norm(self.team, sketch.y)
-        self.norm = typical_singular_value(self.team, sketch.y)
-        best = _Candidate(Hierarchy.zero(self.partition), np.zeros_like, 0, sketch.y, size, starved=True)
+        self.norm = self.first_guess = typical_singular_value(self.team, sketch.y)
+        best = _Candidate(Hierarchy.zero(self.partition), np.zeros_like, 0, 0.0, sketch.y, size, starved=True)
         if size <= 3 * self.noise:
             self.norm = 0.0
             return self._result(best, None)
@@ -152,10 +153,14 @@ class _Builder:
             images = product(omega[:, -HELD_OUT:])
             residual = y[:, -HELD_OUT:] - images
             frobenius_error = frobenius_norm(self.team, residual)
-            # ‖A‖₂ ≥ ‖H‖₂ − ‖A − H‖_F, and H is free to apply.
-            self.norm = max(self.norm, two_norm(self.team, product, images, LANCZOS_STEPS) - frobenius_error)
-        starved = fitted.largest_dropped > threshold
-        return _Candidate(fitted.matrix, product, self.sketch.columns - HELD_OUT, residual, frobenius_error, starved)
+            size = two_norm(self.team, product, images, LANCZOS_STEPS)
+        columns, starved = self.sketch.columns - HELD_OUT, fitted.largest_dropped > threshold
+        return _Candidate(fitted.matrix, product, columns, size, residual, frobenius_error, starved)
+
+    def _update_norm(self, candidate: _Candidate, error: float) -> None:
+        """``‖A‖₂ ≥ ‖H‖₂ − ‖A − H‖₂``. The first guess, which may be too high, serves only while that says little."""
+        bound = candidate.size - error
+        self.norm = bound if error < candidate.size / 2 else max(bound, self.first_guess)
 
     def _likely_error(self, candidate: _Candidate) -> float:
         """A guess at the 2-norm error that costs no product."""
@@ -174,9 +179,12 @@ class _Builder:
         # A failed check must leave enough to measure the matrix that is returned in the end.
         affordable = self.sketch.complete or self._products_left() >= 2 * LANCZOS_STEPS
         error, how = self._likely_error(candidate), "guessed"
+        self._update_norm(candidate, error)
         if affordable and error <= self.tolerance:
             error, how = self._lanczos_error(candidate, LANCZOS_STEPS, self.tolerance), "measured"
-            if error <= self.tolerance:
+            complete = error <= self.tolerance  # or else it stopped early
+            self._update_norm(candidate, error)
+            if complete and error <= self.tolerance:
                 candidate.error = error
             else:
                 self.norm_ratio = error / candidate.frobenius_error
@@ -202,9 +210,7 @@ class _Builder:
         else:
             if candidate.error is None:
                 candidate.error = self._lanczos_error(candidate, min(LANCZOS_STEPS, self._products_left()))
-            images = self.sketch.y[:, -HELD_OUT:]
-            size = two_norm(self.team, candidate.product, images, LANCZOS_STEPS)
-            self.norm = max(self.norm, size - candidate.error)
+            self._update_norm(candidate, candidate.error)
             error = candidate.error / self.norm
         converged = bool(error <= self.settings.rtol)
         report = Report(self.sketch.products, float(error), converged, self.norm, candidate.matrix.largest_ranks())

@@ -14,7 +14,7 @@ def frobenius_norm(team: Team, images: np.ndarray) -> float:
 
 
 def typical_singular_value(team: Team, images: np.ndarray) -> float:
-    """Estimate ``sqrt(tr (AᵀA)² / tr AᵀA)``, a lower bound on ``‖A‖₂``, from the images of Gaussian columns."""
+    """Estimate ``sqrt(tr (AᵀA)² / tr AᵀA)``, which is at most ``‖A‖₂``, roughly, from Gaussian columns."""
     gram = team.sum(images.T @ images)
     square = np.mean(np.diag(gram))
     if square == 0 or len(gram) < 2:

@@ -89,7 +89,9 @@ def eliminate(
         level.block_halo(blocks).fill_ghosts(blocks.data)
 
     labels = fronts.labels[eliminated]
-    step = Elimination(is_interior, kept_sizes, skeleton, whiten, colour, coupling, labels, logdet, lifted, largest_lift)
+    step = Elimination(
+        is_interior, kept_sizes, skeleton, whiten, colour, coupling, labels, logdet, lifted, largest_lift
+    )
     return step, Fronts(schur, bases, tags[:, 0], tags[:, 1])
 
 

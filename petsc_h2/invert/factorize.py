@@ -53,7 +53,9 @@ def factorize(matrix: Hierarchy, sparse: SparseTerm, norm: float, noise: float) 
             floor = 2 * np.sqrt(floor) * np.sqrt(scale)
 
 
-def _factor_levels(matrix: Hierarchy, schedule: SparseSchedule, take_roots: Callable[[np.ndarray], Roots]) -> Factorization:
+def _factor_levels(
+    matrix: Hierarchy, schedule: SparseSchedule, take_roots: Callable[[np.ndarray], Roots]
+) -> Factorization:
     partition, team = matrix.partition, matrix.partition.tree.team
     steps, fronts = [], leaf_fronts(matrix, schedule.reach)
     for depth in reversed(range(partition.tree.depth + 1)):

@@ -43,11 +43,12 @@ def find_coordinates(team: Team, *mats: Any) -> np.ndarray:
             if not is_petsc(vec, "Vec"):
                 raise TypeError(f'"{KEY}" is a {type(vec).__name__}; compose a Vec whose block size is the dimension')
             return checked_points(team, vec.array_r.reshape(-1, vec.getBlockSize()).copy())
-    if team.rank == 0:
-        warnings.warn(
-            "petsc-h2 found no coordinates and clusters the unknowns by row number, which may cost many more "
-            "products; call petsc_h2.set_coordinates(hessian, points)",
-            RuntimeWarning,
-            stacklevel=1,
-        )
+    with team.agree():  # a filter may turn the warning into an error
+        if team.rank == 0:
+            warnings.warn(
+                "petsc-h2 found no coordinates and clusters the unknowns by row number, which may cost many more "
+                "products; call petsc_h2.set_coordinates(hessian, points)",
+                RuntimeWarning,
+                stacklevel=1,
+            )
     return np.arange(*mats[0].getOwnershipRange(), dtype=float)[:, None]

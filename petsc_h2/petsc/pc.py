@@ -38,7 +38,7 @@ class PC:
             _tracker(pc).update(*pc.getOperators())
 
     def postSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
-        _tracker(pc).unchecked_iterations += ksp.getIterationNumber()
+        _tracker(pc).record_solve(ksp.getIterationNumber())
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         y.array[:] = _swept(pc, "solve", x.array_r)
@@ -80,7 +80,9 @@ def get_matrix(mat_or_pc: Any) -> H2Matrix:
         if matrix is None:
             raise ValueError("the PC has no matrix yet; call pc.setUp(), or solve, first")
     if matrix is None:
-        raise TypeError(f"this {type(mat_or_pc).__name__} is no petsc_h2.Mat or petsc_h2.PC; pass a PETSc object of those")
+        raise TypeError(
+            f"this {type(mat_or_pc).__name__} is no petsc_h2.Mat or petsc_h2.PC; pass a PETSc object of those"
+        )
     return matrix
 
 

@@ -25,9 +25,6 @@ from petsc_h2.petsc.reporting import logged, logged_sampling
 from petsc_h2.tree.partition import Partition
 from petsc_h2.tree.team import Team
 
-# A shell can change without PETSc knowing. A check after this many iterations adds a tenth to their cost at most.
-_ITERATIONS_BETWEEN_CHECKS = 10 * PROBES
-
 
 class Tracker:
     """Keeps a factored approximation of a changing Hessian ``Amat = (Amat − Pmat) + Pmat``. Methods are collective."""
@@ -37,7 +34,8 @@ class Tracker:
         self.matrix: H2Matrix | None = None
         self.factor: Factor | None = None
         self.products = self.builds = self.checks = self.factorizations = 0
-        self.unchecked_iterations = 0
+        self._usual_iterations: int | None = None  # with this factor
+        self._slowed = False
         self._seen: object = None  # the operators that `factor` was made for
         self._geometry: object = None  # what `_partition` was made from
         self._partition: Partition | None = None
@@ -48,14 +46,19 @@ class Tracker:
             self._seen = self._geometry = None
         self.settings = settings
 
+    def record_solve(self, iterations: int) -> None:
+        """A shell can change without PETSc knowing. The sign is a solve that takes much longer than before."""
+        if self._usual_iterations is None or iterations > 2 * (self._usual_iterations + PROBES):
+            self._slowed, self._usual_iterations = self._usual_iterations is not None, iterations
+
     def update(self, amat: Any, pmat: Any) -> None:
         """Bring the factor up to date, at no cost if nothing suggests that the operators changed."""
         team = resolve_team(None, amat)
         seen = [(mat.id, mat.stateGet()) for mat in (amat, pmat)]
         changed = team.max(int(seen != self._seen))
-        if not changed and self.unchecked_iterations < _ITERATIONS_BETWEEN_CHECKS:
+        if not changed and not self._slowed:
             return
-        self._seen, self.unchecked_iterations = None, 0
+        self._seen, self._slowed = None, False
         compressed = matrix_inside(pmat) or matrix_inside(amat)
         matrix = compressed or self._approximate(team, amat, pmat, changed)
         if matrix is not self.matrix:
@@ -63,6 +66,7 @@ class Tracker:
             with logged("H2Factor"):
                 self.matrix, self.factor = matrix, matrix.factor()
             self.factorizations += 1
+            self._usual_iterations = None
             monitor_of(team, self.settings)(f"factored, with {self.factor.report.lifted} pivots lifted")
         self._seen = seen
 
@@ -77,7 +81,9 @@ class Tracker:
             return self.matrix
 
         # The identity holds for any sparse term, so one that is not symmetric gives its symmetric part.
-        exact = sparse_term(tree, pmat, "Pmat").symmetric_part() if is_sparse_mat(pmat) else SparseTerm.identity(tree, 0)
+        exact = (
+            sparse_term(tree, pmat, "Pmat").symmetric_part() if is_sparse_mat(pmat) else SparseTerm.identity(tree, 0)
+        )
         hessian = self._counted(in_tree_order(tree, logged_sampling(block_function(team, amat, tree.user_size))))
         shift = 0.0
         if self._build is not None:
@@ -85,7 +91,9 @@ class Tracker:
                 drift = self._build.fingerprint.drift(lambda x: hessian(x) - exact @ x)
             self.checks += 1
             if drift.excess > 1:
-                say(f"{drift.products} products show that the sampled part moved, by {drift.excess:.2g} times its error")
+                say(
+                    f"{drift.products} products show that the sampled part moved, by {drift.excess:.2g} times its error"
+                )
                 self._build = None
             else:
                 say(f"{drift.products} products show that the sampled part has not moved")

@@ -62,23 +62,24 @@ class Team:
 
     @contextmanager
     def agree(self) -> Iterator[None]:
-        """If the body raises on any rank, raise on all, so that none is left waiting in a collective."""
+        """If the body raises on any rank, raise the same on all, so that none is left waiting in a collective."""
         try:
             yield
         except Exception as error:
-            self._first_failed(True)
-            self.gather(_portable(error))
-            raise
-        first = self._first_failed(False)
-        if first is not None:
-            failure = self.gather(None)[first]
-            assert isinstance(failure, Exception)
-            failure.add_note(f"(raised on rank {first}, and passed on to rank {self.rank})")
-            raise failure
+            self._raise_first(error)
+        else:
+            self._raise_first(None)
 
-    def _first_failed(self, failed: bool) -> int | None:
-        mark = self.max(self.size - self.rank if failed else 0)
-        return self.size - mark if mark else None
+    def _raise_first(self, error: Exception | None) -> None:
+        first = self.size - self.max(0 if error is None else self.size - self.rank)
+        if first == self.size:
+            return
+        if error is not None and first == self.rank:
+            self.comm.bcast(_portable(error), root=first)
+            raise error
+        failure = self.comm.bcast(None, root=first)
+        failure.add_note(f"(raised on rank {first}, and passed on to rank {self.rank})")
+        raise failure
 
 
 def _portable(error: Exception) -> Exception:

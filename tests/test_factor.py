@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from mpi4py import MPI
+
+import petsc_h2
+from support import cloud, compress, covariance, dense, graph_laplacian, mine, norm2, relative_error
+
+
+def check_against_dense(h):
+    n = h.shape[0]
+    matrix, factor = dense(h.__matmul__, n), h.factor()
+    root = dense(factor.sqrt, n)
+    assert factor.report.lifted == 0
+    assert relative_error(dense(factor.solve, n), np.linalg.inv(matrix)) < 1e-9
+    assert factor.logdet() == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-10, abs=1e-10)
+    assert relative_error(root @ root.T, matrix) < 1e-12
+    assert norm2(root.T @ dense(factor.inv_sqrt, n) - np.eye(n)) < 1e-9
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("n", "dim", "rtol"), [(5, 1, 1e-3), (2000, 2, 1e-2)])
+def test_matches_dense_algebra(n, dim, rtol):
+    points = cloud(n, dim)
+    sparse = graph_laplacian(points) + 8 * sp.eye_array(n)
+    check_against_dense(compress(covariance(points), points, rtol=rtol) + sparse[mine(n)])
+
+
+@pytest.mark.mpi
+def test_without_a_sparse_term_and_with_nothing_else():
+    points = cloud(500)
+    check_against_dense(compress(covariance(points) + np.eye(500), points, rtol=1e-3))
+    sparse = graph_laplacian(points) + 1e-2 * sp.eye_array(500)
+    check_against_dense(compress(np.zeros((500, 500)), points) + sparse[mine(500)])
+
+
+@given(
+    n=st.integers(1, 300), dim=st.integers(1, 3), leafsize=st.integers(2, 64), density=st.sampled_from([0, 0.002, 0.05])
+)
+def test_any_pattern_of_the_sparse_term(n, dim, leafsize, density):
+    points, half = cloud(n, dim), sp.random_array((n, n), density=density, random_state=n)
+    h = compress(covariance(points), points, rtol=1e-2, leafsize=leafsize)
+    check_against_dense(h + (half @ half.T + 0.02 * n * sp.eye_array(n)))
+
+
+@pytest.mark.mpi
+def test_the_square_root_is_the_same_on_any_number_of_ranks():
+    points = cloud(400)
+    matrix, sparse = covariance(points), graph_laplacian(points) + 5 * sp.eye_array(400)
+    alone = (petsc_h2.compress(matrix, points, rtol=1e-2, comm=MPI.COMM_SELF) + sparse).factor()
+    together = (compress(matrix, points, rtol=1e-2) + sparse[mine(400)]).factor()
+    assert relative_error(dense(together.sqrt, 400), alone.sqrt(np.eye(400))) < 1e-6
+
+
+@pytest.mark.mpi
+def test_pivots_that_compression_made_negative_are_lifted_to_its_error():
+    points = cloud(800)
+    matrix = np.linalg.matrix_power(covariance(points, 0.1), 2)
+    h = compress(matrix, points, rtol=1e-2)
+    assert np.linalg.eigvalsh(dense(h.__matmul__, 800))[0] < 0
+    factor, noise = h.factor(), h.report.error * h.report.norm
+    root = dense(factor.sqrt, 800)
+    assert factor.report.lifted > 0
+    assert 0 < factor.report.largest_lift <= 3 * noise
+    assert norm2(root @ root.T - matrix) <= 4 * noise
+    assert norm2(dense(factor.solve, 800) @ root @ root.T - np.eye(800)) < 1e-8
+    assert factor.logdet() == pytest.approx(2 * np.linalg.slogdet(root)[1])
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("kind", ["indefinite", "negative", "singular", "zero"])
+def test_the_factor_of_anything_is_positive_definite(kind):
+    points, nothing = cloud(400), np.zeros((400, 400))
+    matrix, sparse = {
+        "indefinite": (covariance(points), -sp.eye_array(400, format="csr")),
+        "negative": (-covariance(points), sp.csr_array(nothing)),
+        "singular": (nothing, graph_laplacian(points)),
+        "zero": (nothing, sp.csr_array(nothing)),
+    }[kind]
+    factor = (compress(matrix, points, rtol=1e-6) + sparse[mine(400)]).factor()
+    inverse = dense(factor.solve, 400)
+    assert factor.report.lifted > 0
+    assert np.linalg.eigvalsh(inverse + inverse.T)[0] > 0
+    assert norm2(dense(factor.sqrt, 400)) ** 2 <= 10 * max(norm2(matrix + sparse), 1)
