@@ -49,9 +49,7 @@ def compare(problem: Problem, arguments: argparse.Namespace, picture: Path) -> i
             outcomes[name] = invert(problem, choose_pc, arguments.baseline_budget)
 
     error = np.linalg.norm(ours.solution - problem.truth) / np.linalg.norm(problem.truth)
-    say(
-        f"\nThe data misfit is {ours.misfit_over_noise:.2f} times the noise, and the result is {error:.1%} from the truth."
-    )
+    say(f"\nThe data misfit is {ours.misfit_over_noise:.2f} times the noise; the result is {error:.1%} from the truth.")
     if world.rank == 0:
         from .plots import draw
 

@@ -65,7 +65,7 @@ class SourceMisfit:
 
 
 def _state_solver(matrix: Any) -> Any:
-    """LU on each rank. At this size that is four times faster than a distributed LU, which ``-state_`` options select."""
+    """LU on each rank, which at this size is four times faster than a distributed LU. Its prefix is ``-state_``."""
     ksp = PETSc.KSP().create()
     ksp.setOptionsPrefix("state_")
     ksp.setOperators(matrix)

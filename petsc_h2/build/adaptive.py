@@ -49,7 +49,7 @@ class _Candidate:
 
 
 def affordable_leafsize(settings: Settings, n: int) -> int:
-    """The leaf size to use. A sketch says nothing until it is wider than a leaf, so a small budget needs small leaves."""
+    """A sketch says nothing until it is wider than a leaf, so a small budget needs small leaves."""
     if n <= settings.max_products:
         return settings.leafsize
     return max(2, min(settings.leafsize, (settings.max_products - HELD_OUT - LANCZOS_STEPS) // 2))

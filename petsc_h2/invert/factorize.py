@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from petsc_h2.backend.threads import one_blas_thread
-from petsc_h2.invert.eliminate import eliminate
+from petsc_h2.invert.eliminate import Elimination, eliminate
 from petsc_h2.invert.fronts import SparseSchedule, leaf_fronts, parent_fronts
 from petsc_h2.invert.pivots import NotPositiveDefinite, Roots, exact_roots, lifted_roots
 from petsc_h2.invert.sweeps import Sweeps
@@ -57,7 +57,8 @@ def _factor_levels(
     matrix: Hierarchy, schedule: SparseSchedule, take_roots: Callable[[np.ndarray], Roots]
 ) -> Factorization:
     partition, team = matrix.partition, matrix.partition.tree.team
-    steps, fronts = [], leaf_fronts(matrix, schedule.reach)
+    steps: list[Elimination] = []
+    fronts = leaf_fronts(matrix, schedule.reach)
     for depth in reversed(range(partition.tree.depth + 1)):
         with team.agree():
             if steps:

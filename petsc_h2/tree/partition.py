@@ -10,6 +10,8 @@ from petsc_h2.backend.blocks import Blocks, starts_of
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.exchange import Exchange
 
+_CHILD_PAIRS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+
 
 @dataclass(frozen=True)
 class Level:
@@ -65,10 +67,11 @@ class Partition:
 
     def _block_pairs(self) -> list[np.ndarray]:
         """For each level, and then for the points, the ``(row, column)`` nodes with row < column."""
-        blocks, undecided = [], np.zeros((1, 2), np.int64)
+        blocks = []
+        undecided: np.ndarray = np.zeros((1, 2), np.int64)
         for level in range(self.tree.depth + 1):
             if level:
-                undecided = (2 * undecided[:, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]).reshape(-1, 2)
+                undecided = (2 * undecided[:, None] + _CHILD_PAIRS).reshape(-1, 2)
                 undecided = undecided[undecided[:, 0] <= undecided[:, 1]]
             admissible = self._admissible(level, *undecided.T)
             blocks.append(undecided[admissible])
