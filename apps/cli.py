@@ -92,7 +92,7 @@ def _parser(name: str) -> argparse.ArgumentParser:
     parser.add_argument(
         "--baseline-budget",
         type=positive(int),
-        default=2500,
+        default=2000,
         metavar="N",
         help="stop a baseline after this many products (%(default)s)",
     )
