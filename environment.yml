@@ -11,6 +11,7 @@ dependencies:
   - numpy
   - scipy
   - numba
+  - h5py
   - matplotlib-base
   - threadpoolctl
   - setuptools

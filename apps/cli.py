@@ -9,9 +9,8 @@ import sys
 import traceback
 from pathlib import Path
 
-from .arguments import positive
-
-APPLICATIONS = ("advection",)
+APPLICATIONS = ("advection", "minimal_surface")
+_BAD_OPTION_CODES = (62, 63, 86)  # PETSc's for a wrong value, one out of range, and an unknown type
 
 
 def main() -> int:
@@ -25,7 +24,7 @@ def main() -> int:
         sys.exit("petsc-h2: petsc4py is not installed; install it for your PETSc, or use scripts/run in a checkout")
 
     application = importlib.import_module(f".{name if name in APPLICATIONS else APPLICATIONS[0]}", __package__)
-    parser = _parser(name)
+    parser = _parser(name, application.__doc__)
     application.add_arguments(parser)
     petsc4py.init(sys.argv[:1] + _petsc_words(words))
     from petsc4py import PETSc
@@ -43,13 +42,11 @@ def main() -> int:
         writable = arguments.output is None or os.access(arguments.output.parent, os.W_OK)
         if not world.tompi4py().bcast(writable):
             raise ValueError(f"cannot write to {arguments.output.parent}; give --output a folder that exists")
-
-        from .comparison import compare
-
-        picture = arguments.output or Path(f"{name}.png")
-        return compare(application.make_problem(arguments), arguments, picture)
+        return application.run(arguments, arguments.output or Path(f"{name}.png"))
     except Exception as error:
         cause = error.__cause__ if isinstance(error, PETSc.Error) else error  # PETSc wraps those of a Python PC
+        if isinstance(error, PETSc.Error) and error.ierr in _BAD_OPTION_CODES:
+            cause = ValueError(f"PETSc refused an option:\n{error}")
         if isinstance(cause, ValueError | argparse.ArgumentError):  # these are the same on every rank
             if world.rank == 0:
                 print(f"petsc-h2: {cause}", file=sys.stderr)
@@ -77,23 +74,16 @@ def _picture_path(text: str) -> Path:
     return Path(text)
 
 
-def _parser(name: str) -> argparse.ArgumentParser:
+def _parser(name: str, description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=f"petsc-h2 {name}",
-        description="Solve an inverse problem with TAO, once with each preconditioner, and count Hessian products.",
-        epilog="Options with one dash go to PETSc, such as -tao_monitor or -tao_nls_pc_h2_rtol 1e-3.",
+        description=description,
+        epilog="Options with one dash go to PETSc, such as -tao_monitor or -tao_nls_pc_h2_rtol 1e-3. "
+        f"Applications: {', '.join(APPLICATIONS)}.",
         add_help=False,
         allow_abbrev=False,
         exit_on_error=False,
     )
     parser.add_argument("--help", action="store_true", help="show this help")
     parser.add_argument("--output", type=_picture_path, metavar="FILE", help=f"the picture ({name}.png)")
-    parser.add_argument("--no-baselines", action="store_true", help="run the H2 preconditioner alone")
-    parser.add_argument(
-        "--baseline-budget",
-        type=positive(int),
-        default=2000,
-        metavar="N",
-        help="stop a baseline after this many products (%(default)s)",
-    )
     return parser

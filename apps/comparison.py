@@ -9,20 +9,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .newton import Outcome, invert
+from .newton import Outcome, choose_h2, compile_kernels, invert
+from .plots import draw
 from .problem import Problem
-
-
-def _h2(pc: Any) -> None:
-    """Unless the user has chosen a type, which PETSc then takes."""
-    if not _user_chose(pc):
-        pc.setType("python")
-        pc.setPythonType("petsc_h2.PC")
-        pc.setFromOptions()
-
-
-def _user_chose(pc: Any) -> bool:
-    return PETSc.Options(pc.getOptionsPrefix()).hasName("pc_type")
 
 
 def _regularization(pc: Any) -> None:
@@ -40,9 +29,10 @@ def compare(problem: Problem, arguments: argparse.Namespace, picture: Path) -> i
     """Print the table and draw the picture. Returns the exit status, which the first solve decides."""
     say, world = PETSc.Sys.Print, PETSc.COMM_WORLD
     say(f"{problem.title}\n{len(problem.truth):,} unknowns, {problem.misfit.data_count:,} data, {world.size} rank(s)")
+    compile_kernels()
     say("\nPreconditioner: H2, or that of -tao_nls_pc_type" if _any_pc_option() else "\nPreconditioner: H2")
-    ours = invert(problem, _h2)
-    outcomes = {"H2 (build included)" if ours.blocks is not None else "as in the options": ours}
+    ours = invert(problem, choose_h2)
+    outcomes = {"H2 (build included)" if ours.compressed else "as in the options": ours}
     if not arguments.no_baselines:
         for name, choose_pc in (("regularization", _regularization), ("none", _none)):
             say(f"\nPreconditioner: {name}")
@@ -50,10 +40,7 @@ def compare(problem: Problem, arguments: argparse.Namespace, picture: Path) -> i
 
     error = np.linalg.norm(ours.solution - problem.truth) / np.linalg.norm(problem.truth)
     say(f"\nThe data misfit is {ours.misfit_over_noise:.2f} times the noise; the result is {error:.1%} from the truth.")
-    if world.rank == 0:
-        from .plots import draw
-
-        draw(problem, ours, picture)
+    draw(picture, problem.title, problem.mesh, {"Truth": problem.truth, "Result": ours.solution}, ours.compressed)
     say(f"Picture: {picture}\n\n{_table(outcomes, arguments.baseline_budget)}")
     return 0 if ours.converged else 1
 

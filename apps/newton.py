@@ -28,7 +28,7 @@ class Outcome:
     objective: float
     gradient_reduction: float
     misfit_over_noise: float
-    blocks: np.ndarray | None  # of the last compressed Hessian
+    compressed: petsc_h2.H2Matrix | None  # the last Hessian
 
 
 class Hessian:
@@ -45,6 +45,32 @@ class Hessian:
 
     def shift(self, mat: Any, amount: float) -> None:
         """TAO shifts the regularization too, and `mult` adds that."""
+
+
+def newton_solver(tao: Any, gatol: float = 0.0) -> Any:
+    """Make it ``nls``, apply the user's options, and return its PC."""
+    tao.setType("nls")
+    tao.setTolerances(gatol=gatol, grtol=0.0, gttol=GRADIENT_REDUCTION)
+    tao.setMaximumIterations(200)
+    tao.setFromOptions()
+    if not tao.getKSP():
+        raise ValueError(f"-tao_type {tao.getType()} uses no Hessian; choose a Newton solver, such as nls or ntr")
+    return tao.getKSP().getPC()
+
+
+def choose_h2(pc: Any) -> None:
+    """As ``-pc_type python -pc_python_type petsc_h2.PC`` does, unless the user has chosen a type."""
+    if not PETSc.Options(pc.getOptionsPrefix()).hasName("pc_type"):
+        pc.setType("python")
+        pc.setPythonType("petsc_h2.PC")
+        pc.setFromOptions()
+
+
+def compile_kernels() -> None:
+    """Numba compiles at the first use after an install, which would spoil the first timing."""
+    points = np.linspace(0, 1, 200)
+    matrix = petsc_h2.compress(np.exp(-np.abs(points[:, None] - points)), points, comm=PETSc.COMM_SELF)
+    matrix.factor().solve(points)
 
 
 def invert(problem: Problem, choose_pc: Callable[[Any], None], budget: int | None = None) -> Outcome:
@@ -84,18 +110,12 @@ def invert(problem: Problem, choose_pc: Callable[[Any], None], budget: int | Non
                 ksp.setTolerances(max_it=budget - hessian.products)
 
     tao = PETSc.TAO().create()
-    tao.setType("nls")
     tao.setSolution(m)
     tao.setObjectiveGradient(evaluate, gradient)
     tao.setHessian(linearize, amat, pmat)
-    tao.setTolerances(gatol=0.0, grtol=0.0, gttol=GRADIENT_REDUCTION)
-    tao.setMaximumIterations(200)
     tao.setMonitor(progress)
     set_defaults({"tao_ksp_ew": "true"})
-    tao.setFromOptions()
-    if not tao.getKSP():
-        raise ValueError(f"-tao_type {tao.getType()} uses no Hessian; choose a Newton solver, such as nls or ntr")
-    pc = tao.getKSP().getPC()
+    pc = newton_solver(tao)
     choose_pc(pc)
 
     start = time.perf_counter()
@@ -111,7 +131,7 @@ def invert(problem: Problem, choose_pc: Callable[[Any], None], budget: int | Non
         objective=tao.getObjectiveValue(),
         gradient_reduction=norms[-1] / norms[0],
         misfit_over_noise=np.sqrt(2 * problem.misfit.value_and_gradient(m, gradient) / problem.misfit.data_count),
-        blocks=np.concatenate(m.comm.tompi4py().allgather(petsc_h2.get_matrix(pc).blocks())) if compressed else None,
+        compressed=petsc_h2.get_matrix(pc) if compressed else None,
     )
     tao.destroy()
     return outcome

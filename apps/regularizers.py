@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from .triangles import Triangles
+from .triangles import IDENTITY, Triangles
 
 
 class Regularizer(Protocol):
@@ -21,8 +21,7 @@ class H1:
     """``α/2 ∫ |∇m|² + m²``."""
 
     def __init__(self, mesh: Triangles, alpha: float) -> None:
-        stiffness = mesh.gradient.T @ sp.diags_array(np.tile(mesh.areas, 2)) @ mesh.gradient
-        self._matrix = sp.csr_array(alpha * (stiffness + sp.diags_array(mesh.lumped_mass)))
+        self._matrix = sp.csr_array(alpha * (mesh.stiffness(IDENTITY) + sp.diags_array(mesh.lumped_mass)))
 
     def value_and_gradient(self, m: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = self._matrix @ m
@@ -56,11 +55,8 @@ class TotalVariation:
         self._advance_dual(slope)
         length = self._length(slope)
         outer = self._dual[:, None] * (slope / length)[None, :]
-        tensor = (np.eye(2)[:, :, None] - (outer + outer.swapaxes(0, 1)) / 2) * mesh.areas / length
-        weights = sp.block_array([[sp.diags_array(entry) for entry in row] for row in tensor])
-        return sp.csr_array(
-            self._alpha * (mesh.gradient.T @ weights @ mesh.gradient + sp.diags_array(mesh.lumped_mass))
-        )
+        tensor = (IDENTITY - (outer + outer.swapaxes(0, 1)) / 2) / length
+        return sp.csr_array(self._alpha * (mesh.stiffness(tensor) + sp.diags_array(mesh.lumped_mass)))
 
     def _advance_dual(self, slope: np.ndarray) -> None:
         """Newton's step on ``length · dual = slope``, projected on the unit disc."""

@@ -8,11 +8,25 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+IDENTITY = np.eye(2)[:, :, None]  # as a tensor on the cells
+
 
 @dataclass(frozen=True)
 class Triangles:
     vertices: np.ndarray  # (n, 2)
     cells: np.ndarray  # (count, 3) vertex numbers
+
+    @classmethod
+    def unit_square(cls, side: int) -> Triangles:
+        """``side × side`` squares, each cut in two."""
+        corner = np.arange((side + 1) ** 2).reshape(side + 1, -1)[:-1, :-1].reshape(-1, 1)
+        cells = np.concatenate([corner + np.array(offsets) for offsets in ([0, 1, side + 2], [0, side + 2, side + 1])])
+        return cls(np.indices((side + 1, side + 1)).reshape(2, -1).T / side, cells)
+
+    def stiffness(self, tensor: np.ndarray) -> sp.csr_array:
+        """The matrix of ``∫ ∇u · tensor ∇v``, for a ``(2, 2, cells)`` tensor or one that broadcasts to that."""
+        weights = sp.block_array([[sp.diags_array(entry) for entry in row] for row in tensor * self.areas])
+        return sp.csr_array(self.gradient.T @ weights @ self.gradient)
 
     @cached_property
     def areas(self) -> np.ndarray:

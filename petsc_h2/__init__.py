@@ -2,9 +2,26 @@
 
 from petsc_h2.api.compress import compress
 from petsc_h2.api.factor import Factor
+from petsc_h2.api.iterative import inv_sqrt, inverse, sqrt
 from petsc_h2.api.matrix import H2Matrix
+from petsc_h2.api.sources import from_kernel, from_sparse, load
 from petsc_h2.petsc.coordinates import set_coordinates
 from petsc_h2.petsc.mat import Mat, create_mat
 from petsc_h2.petsc.pc import PC, get_matrix
 
-__all__ = ["PC", "Factor", "H2Matrix", "Mat", "compress", "create_mat", "get_matrix", "set_coordinates"]
+__all__ = [
+    "PC",
+    "Factor",
+    "H2Matrix",
+    "Mat",
+    "compress",
+    "create_mat",
+    "from_kernel",
+    "from_sparse",
+    "get_matrix",
+    "inv_sqrt",
+    "inverse",
+    "load",
+    "set_coordinates",
+    "sqrt",
+]

@@ -35,6 +35,10 @@ def dense(apply, n):
     return whole(apply(np.eye(n)[mine(n)]))
 
 
+def entries(h):
+    return dense(h.__matmul__, h.shape[0])
+
+
 def norm2(matrix):
     if len(matrix) < 200 or not matrix.any():
         return np.linalg.norm(matrix, 2)
@@ -115,3 +119,7 @@ def run_python(*arguments, ranks=1, timeout=120, cwd=None):
             os.killpg(job.pid, signal.SIGTERM)
             raise AssertionError(f"no end after {timeout} s:\n{job.communicate()[0]}") from None
     return job.returncode, output
+
+
+def command(arguments, folder, ranks=1):
+    return run_python(Path(sys.executable).parent / "petsc-h2", *arguments.split(), ranks=ranks, cwd=folder)

@@ -1,6 +1,4 @@
 import re
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +8,7 @@ from petsc_h2_apps.advection.discretization import REACTION, Discretization
 from petsc_h2_apps.advection.model import SourceMisfit, true_source
 from petsc_h2_apps.distribute import local_part
 from petsc_h2_apps.regularizers import H1, TotalVariation
-from support import cloud, run_python
+from support import cloud, command
 
 
 @pytest.mark.parametrize("kappa", [1e-1, 1e-3])
@@ -60,10 +58,6 @@ def test_the_regularizers_against_finite_differences(make):
     assert np.linalg.eigvalsh(regularizer.hessian(5 * step).toarray())[0] > 0
 
 
-def command(arguments, folder, ranks=1):
-    return run_python(Path(sys.executable).parent / "petsc-h2", *arguments.split(), ranks=ranks, cwd=folder)
-
-
 def table(output):
     rows = re.findall(r"^(\S.*?) +(\d+) +[\d.]+ +\d+ +(\S+)  (yes|no)", output, re.MULTILINE)
     return {name: (int(products), float(objective), verdict) for name, products, objective, verdict in rows}
@@ -96,6 +90,7 @@ def test_petsc_options_pass_through_and_failure_shows_in_the_status(tmp_path):
         ("--side x", "not a positive integer"),
         ("waves", "no application 'waves'"),
         ("--output nowhere/a.png", "cannot write"),
+        ("--small -tao_type bogus", "PETSc refused an option"),
         ("--small -tao_nls_pc_h2_rtol 7", "-tao_nls_pc_h2_rtol is '7'"),
     ],
 )

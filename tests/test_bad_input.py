@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 import petsc_h2
-from support import WORLD, Counted, aij, cloud, compress, covariance, graph_laplacian, mine, shell
+from support import WORLD, Counted, aij, cloud, compress, covariance, graph_laplacian, mine, shell, sizes
 
 pytestmark = pytest.mark.mpi
 
@@ -144,3 +144,30 @@ def test_ranks_that_disagree(h):
         petsc_h2.compress(Counted(MATRIX), on_last(LOCAL[:, 0], LOCAL), comm=WORLD)
     with pytest.raises(ValueError, match="count of columns"):
         h @ np.ones((len(LOCAL), on_last(2, 3)))
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1e160])
+def test_a_scale_that_cannot_be_squared(scale):
+    with pytest.raises(ValueError, match="scale it"):
+        compress(scale * MATRIX, POINTS)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_nonsymmetric_entry_is_never_passed_as_converged(seed):
+    matrix = np.eye(N)
+    matrix[3, 250] = 0.02
+    with pytest.raises(ValueError, match="not symmetric"):
+        compress(matrix, POINTS, rtol=1e-3, seed=seed)
+    matrix[3, 250] = 2e-4
+    with pytest.warns(RuntimeWarning, match="nonsymmetric"):
+        assert compress(matrix, POINTS, seed=seed).report.error > 1.5e-4
+
+
+def test_the_cause_of_an_error_in_a_shell_reaches_every_rank():
+    class Failing:
+        def mult(self, mat, x, y):
+            on_last(fail, id)(y)
+
+    with pytest.raises(PETSc.Error) as caught:
+        petsc_h2.compress(PETSc.Mat().createPython(sizes(N), Failing()).setUp(), LOCAL)
+    assert "diverged" in str(caught.value.__cause__)

@@ -91,7 +91,7 @@ def test_the_seed_decides_the_matrix():
 
 def test_each_node_has_its_own_rank():
     points = cloud(1500)
-    blocks = compress(KINDS["graded"](points), points, rtol=1e-3).blocks()
+    blocks = compress(KINDS["graded"](points), points, rtol=1e-3)._matrix.hierarchy.block_table()
     between_leaves = blocks[(blocks[:, 2] <= 64) & (blocks[:, 4] >= 0)]
     assert between_leaves[:, 4].max() >= 2 * between_leaves[:, 4].min() + 4
 
@@ -100,7 +100,7 @@ def test_each_node_has_its_own_rank():
 def test_no_rank_holds_more_than_its_share():
     points = cloud(1024)
     h = compress(covariance(points), points, rtol=1e-2)
-    assert h._hierarchy.local_nbytes <= 1.2 * h.nbytes / WORLD.size
+    assert h._matrix.hierarchy.local_nbytes <= 1.2 * h.nbytes / WORLD.size
 
 
 @pytest.mark.mpi

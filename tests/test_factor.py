@@ -84,3 +84,19 @@ def test_the_factor_of_anything_is_positive_definite(kind):
     assert factor.report.lifted > 0
     assert np.linalg.eigvalsh(inverse + inverse.T)[0] > 0
     assert norm2(dense(factor.sqrt, 400)) ** 2 <= 10 * max(norm2(matrix + sparse), 1)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("shift", [1.0, 0.0], ids=["exact", "lifted"])
+def test_a_penalty_on_some_rows_does_not_spoil_the_others(shift):
+    points = cloud(400)
+    h = compress(np.linalg.matrix_power(covariance(points), 2), points, rtol=1e-4 if shift else 1e-3).shift(shift)
+    pinned = h + sp.diags_array(1e30 * (points[:, 0] < 0.1), format="csr")[mine(400)]
+    factor, matrix = pinned.factor(), dense(pinned.__matmul__, 400)
+    root, size = dense(factor.sqrt, 400), np.sqrt(np.maximum(np.diag(matrix), h.report.norm))
+    assert (factor.report.lifted == 0) == bool(shift)
+    assert norm2((root @ root.T - matrix) / np.outer(size, size)) <= (1e-12 if shift else 3e-3)
+    if shift:
+        assert factor.logdet() == pytest.approx(
+            np.linalg.slogdet(matrix / np.outer(size, size))[1] + 2 * np.log(size).sum()
+        )

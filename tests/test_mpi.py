@@ -7,7 +7,8 @@ import pytest
 from support import run_python
 
 # More ranks than cores crawl, so the larger counts take the tests with few collectives.
-FEW_COLLECTIVES = "test_tree or test_product or matches_dense_algebra or same_on_any_number_of_ranks"
+FEW_COLLECTIVES = "test_tree or test_product or matches_dense_algebra or on_any_number_of_ranks"
+FEW_COLLECTIVES += " or (exact_operations and 11)"
 
 
 @pytest.mark.parametrize(("ranks", "selection"), [(2, ""), (3, FEW_COLLECTIVES), (5, "test_product and strong")])

@@ -293,3 +293,83 @@ def test_help_view_monitor_and_log(tmp_path):
         "There are no unused options",
     ):
         assert expected in output
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("penalty", [1e8, 1e16, 1e30])
+def test_rows_pinned_by_a_penalty(options, penalty):
+    pinned = POINTS[:, 0] < 0.05
+    sparse = sp.csr_array(PENALTY + sp.diags_array(penalty * pinned))
+    operator = Counted(MISFIT + sparse)
+    ksp = make_ksp(options, shell(operator, POINTS), aij(sparse))
+    assert solve(ksp, operator) == petsc_h2.get_matrix(ksp.pc).report.products
+    assert ksp.getIterationNumber() <= 15
+
+
+@pytest.mark.mpi
+def test_reading_pmat_is_not_taken_for_a_change(options):
+    operator = Counted(MISFIT + PENALTY)
+    ksp = make_ksp(options, shell(operator, POINTS), aij(PENALTY).convert("sell", PETSc.Mat()))
+    assert solve(ksp, operator) == petsc_h2.get_matrix(ksp.pc).report.products
+
+
+@pytest.mark.mpi
+def test_after_a_reset_it_checks_the_operator(problem):
+    operator, amat, pmat, ksp = problem
+    solve(ksp, operator)
+    for factor, rebuilds in ((1, False), (2, True)):
+        operator.matrix = factor * MISFIT + PENALTY
+        ksp.reset()
+        ksp.setOperators(amat, pmat)
+        assert (solve(ksp, operator) > 2) == rebuilds
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "settings",
+    [{"method": "peeling"}, {"method": "hybrid"}, {"method": "lowrank", "precondition": True}, {"eta": 0.9}],
+    ids=str,
+)
+def test_each_method(options, settings):
+    operator = Counted(covariance(POINTS, 3) @ covariance(POINTS, 3) / 100 + PENALTY)
+    ksp = make_ksp(options, shell(operator, POINTS), aij(PENALTY), rtol=1e-7, **settings)
+    solve(ksp, operator)
+    assert ksp.getIterationNumber() <= 8
+    assert petsc_h2.get_matrix(ksp.pc).report.method == settings.get(
+        "method", petsc_h2.get_matrix(ksp.pc).report.method
+    )
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("precondition", [False, True])
+def test_an_update_samples_the_difference(options, precondition):
+    operator = Counted(MISFIT + PENALTY)
+    amat = shell(operator, POINTS)
+    ksp = make_ksp(options, amat, aij(PENALTY), update=True, precondition=precondition)
+    first = solve(ksp, operator)
+    operator.matrix = operator.matrix + np.outer(RHS, RHS) / 10
+    amat.assemble()
+    assert 2 < solve(ksp, operator) < first / 2
+    assert ksp.getIterationNumber() <= 20
+
+
+@pytest.mark.mpi
+def test_the_schulz_inverse_and_its_warm_start(options, capfd):
+    operator = Counted(MISFIT + 100 * PENALTY)
+    pmat = aij(100 * PENALTY)
+    ksp = make_ksp(options, shell(operator, POINTS), pmat, inverse="schulz", hyperorder=8, monitor=True)
+    solve(ksp, operator)
+    assert ksp.getIterationNumber() <= 6
+    operator.matrix = MISFIT + 110 * PENALTY
+    pmat.scale(1.1)
+    assert solve(ksp, operator) == 2
+    assert ksp.getIterationNumber() <= 6
+    assert ("starting from the guess" in capfd.readouterr().out) == (WORLD.rank == 0)
+
+
+@pytest.mark.mpi
+def test_a_schulz_inverse_that_fails_says_so_and_the_solve_goes_on(options):
+    sparse = aij(PENALTY)
+    petsc_h2.set_coordinates(sparse, POINTS[mine(N)])
+    with pytest.warns(RuntimeWarning, match="limit of 2 iterations"):
+        solve(make_ksp(options, sparse, inverse="schulz", maxits=2), Counted(PENALTY.toarray()))

@@ -12,7 +12,7 @@ from support import WORLD, cloud, mine, whole
 
 
 def tree_of(points, leafsize):
-    return ClusterTree(team_of(WORLD), points[mine(len(points))], leafsize)
+    return ClusterTree.of_points(team_of(WORLD), points[mine(len(points))], leafsize)
 
 
 def order_of(tree):
@@ -38,7 +38,7 @@ def test_each_node_is_cut_across_its_longest_side(n, dim, leafsize, ties):
 @pytest.mark.parametrize(("n", "dim"), [(1, 1), (9, 2), (257, 3)])
 def test_the_tree_is_that_of_one_rank(n, dim):
     points = np.round(5 * cloud(n, dim))
-    tree, alone = tree_of(points, 8), ClusterTree(team_of(MPI.COMM_SELF), points, 8)
+    tree, alone = tree_of(points, 8), ClusterTree.of_points(team_of(MPI.COMM_SELF), points, 8)
     assert np.array_equal(order_of(tree), alone.from_user(np.arange(n)))
     rows = cloud(n, 3)[mine(n)]
     assert np.array_equal(tree.to_user(tree.from_user(rows)), rows)
@@ -59,11 +59,10 @@ def test_ranks_get_even_shares():
 @pytest.mark.parametrize("eta", [None, 0.9])
 def test_blocks_cover_the_matrix_once(eta):
     n = 300
-    blocks = whole(Hierarchy.zero(Partition(tree_of(cloud(n), 8), eta)).block_table())
+    blocks = whole(Hierarchy.zeros(Partition(tree_of(cloud(n), 8), eta)).block_table())
     covered = np.zeros((n, n), int)
     for row, col, rows, cols, _ in blocks:
         covered[row : row + rows, col : col + cols] += 1
-        covered[col : col + cols, row : row + rows] += row != col
     assert (covered == 1).all()
     dense_off_diagonal = (blocks[:, 4] < 0) & (blocks[:, 0] != blocks[:, 1])
     assert dense_off_diagonal.any() == (eta is not None)
@@ -72,7 +71,7 @@ def test_blocks_cover_the_matrix_once(eta):
 def test_strong_blocks_are_well_separated():
     points, eta = cloud(500), 0.7
     tree = tree_of(points, 8)
-    ordered, blocks = tree.from_user(points), Hierarchy.zero(Partition(tree, eta)).block_table()
+    ordered, blocks = tree.from_user(points), Hierarchy.zeros(Partition(tree, eta)).block_table()
     assert (blocks[:, 4] >= 0).any()
     for row, col, rows, cols, _ in blocks[blocks[:, 4] >= 0]:
         pair = ordered[row : row + rows], ordered[col : col + cols]

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..arguments import positive
+from ..arguments import add_comparison_arguments, positive
 
 if TYPE_CHECKING:
     from ..problem import Problem
@@ -14,6 +15,7 @@ _ALPHA = {"tv": 500.0, "h1": 25.0}  # near the least error of the result, at the
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_comparison_arguments(parser)
     add = parser.add_argument
     add("--small", action="store_true", help="a quick preset: --side 32 --observations 500")
     add("--side", type=positive(int), metavar="N", help="squares along each side of the mesh (128)")
@@ -25,8 +27,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--beta", type=positive(float), default=1e-2, help="smoothing of the total variation (%(default)s)")
 
 
+def run(arguments: argparse.Namespace, picture: Path) -> int:
+    # This and the imports below start PETSc, so they wait until it has the command line.
+    from ..comparison import compare
+
+    return compare(make_problem(arguments), arguments, picture)
+
+
 def make_problem(arguments: argparse.Namespace) -> Problem:
-    # These start PETSc, so they wait until it has the command line.
     from ..problem import Problem
     from ..regularizers import H1, TotalVariation
     from .discretization import Discretization

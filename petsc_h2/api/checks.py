@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 import sys
-from typing import Any
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
+from petsc_h2.build.report import Report
+from petsc_h2.build.settings import Checked, Settings
 from petsc_h2.tree.team import Team, mpi, team_of
+
+C = TypeVar("C", bound=Checked)
 
 
 def is_petsc(thing: object, kind: str) -> bool:
@@ -88,3 +94,32 @@ def checked_vectors(team: Team, vectors: Any, rows: int, name: str) -> np.ndarra
     if team.size > 1:
         require_same(team, array.shape[1] if array.ndim == 2 else 1, f"the count of columns of {name}")
     return array
+
+
+def agreed(team: Team, kind: type[C], **values: Any) -> C:
+    """Settings, if they are sound and the same on all ranks. Ranks that differ would part ways later. Collective."""
+    with team.agree():
+        settings = kind(**values)
+    if len(set(map(repr, team.gather(settings)))) > 1:
+        for name, value in vars(settings).items():
+            if name != "monitor":
+                require_same(team, value, name)
+    return settings
+
+
+def checked_rtol(team: Team, rtol: float) -> float:
+    return agreed(team, Settings, rtol=rtol).rtol
+
+
+def warn_of_shortfall(what: str, report: Report, rtol: float, shortfall: str | None) -> None:
+    if shortfall:
+        message = f"{what} stopped at error {report.error:.1e}, above rtol {rtol:g}: {shortfall}"
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
+def monitor_of(team: Team, wanted: bool) -> Callable[[str], None]:
+    def say(line: str) -> None:
+        if wanted and team.rank == 0:
+            print(f"  h2: {line}", flush=True)
+
+    return say

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from petsc_h2.api.checks import checked_points, require_same, resolve_team
+from petsc_h2.api.checks import agreed, checked_points, monitor_of, require_same, resolve_team, warn_of_shortfall
+from petsc_h2.api.factor import Factor
 from petsc_h2.api.matrix import H2Matrix
-from petsc_h2.api.operators import block_function, in_tree_order
-from petsc_h2.build.adaptive import Build, affordable_leafsize, build
+from petsc_h2.api.operators import block_function, in_tree_order, sparse_term, transpose_function
+from petsc_h2.api.vectors import reordered
+from petsc_h2.build.judge import Build, Task
+from petsc_h2.build.methods import affordable_leafsize, build
+from petsc_h2.build.report import Report
 from petsc_h2.build.settings import Settings
-from petsc_h2.build.sketch import Operator
+from petsc_h2.matrix.composite import Composite
+from petsc_h2.matrix.format import Hierarchy
+from petsc_h2.matrix.product import Operator
+from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.partition import Partition
 from petsc_h2.tree.team import Team
@@ -29,61 +34,108 @@ def compress(
     seed: int = Settings.seed,
     method: str = Settings.method,
     comm: Any = None,
+    transpose: Any = None,
+    previous: H2Matrix | None = None,
+    precondition: Any = None,
+    eta: float | None = Settings.eta,
     leafsize: int = Settings.leafsize,
     monitor: bool = Settings.monitor,
 ) -> H2Matrix:
-    """Compress a real symmetric operator from its products alone. Collective.
+    """Compress a real, square operator from its products alone. Collective.
 
     Args:
-        operator: a function from ``(n, k)`` to ``(n, k)`` arrays, a PETSc Mat, a SciPy LinearOperator,
-            or a sparse or dense array. Under MPI, ``n`` is this rank's rows, and a LinearOperator or an array
-            has global columns.
+        operator: a function from ``(n, k)`` to ``(n, k)`` arrays, a PETSc Mat, a SciPy LinearOperator, or a sparse
+            or dense array. Under MPI, ``n`` is this rank's rows, and a LinearOperator or an array has global columns.
         points: ``(n, dim)`` or ``(n,)``, the position of each local row's unknown.
         rtol: the bound on ``‖A − H‖₂ / ‖A‖₂``.
         max_products: the budget, 4096 if None. A build that runs out warns and returns its best matrix.
         seed: of the random sketch.
-        method: ``"auto"`` or ``"sketch"``.
+        method: "sketch", "lowrank", "hybrid", "auto" for the first of those to meet `rtol`, or "peeling".
         comm: the ranks that share the rows. None means those of a Mat, or else a program of one process.
+        transpose: for a nonsymmetric operator, its transpose, or True for that of an array or a LinearOperator.
+            A Mat's ``multTranspose`` is used unasked.
+        previous: a matrix near the operator, whose tree is kept. Only the difference from it is fitted.
+        precondition: fit low rank in the norm of a `Factor`, of a sparse positive definite matrix such as the
+            regularization, or with True of `previous`.
+        eta: store on a strong partition, where the nodes of a low-rank block have a mean diameter of at most
+            `eta` times the distance between their centres.
         leafsize: the most points in a leaf of the tree.
         monitor: print a line after each fit.
     """
     team = resolve_team(comm, operator)
     budget = Settings.max_products if max_products is None else max_products
-    with team.agree():
-        settings = Settings(
-            rtol=rtol, max_products=budget, seed=seed, method=method, leafsize=leafsize, monitor=monitor
-        )
+    values = {"rtol": rtol, "seed": seed, "method": method, "eta": eta, "leafsize": leafsize, "monitor": monitor}
+    settings = agreed(team, Settings, max_products=budget, **values)
+    require_same(
+        team,
+        [each is None for each in (transpose, previous, precondition)],
+        "leaving out transpose, previous or precondition",
+    )
     coordinates = checked_points(team, points)
     function = block_function(team, operator, len(coordinates))
-    partition = make_partition(team, coordinates, settings)
-    result = run_build(in_tree_order(partition.tree, function), partition, settings)
+    flipped = transpose_function(team, operator, transpose, len(coordinates))
+    if previous is None:
+        partition = make_partition(team, coordinates, settings)
+    else:
+        partition = _partition_of(previous, team, len(coordinates))
+    task = Task(
+        operator=in_tree_order(partition.tree, function),
+        partition=partition,
+        transpose=flipped and in_tree_order(partition.tree, flipped),
+        previous=previous._matrix if previous else None,
+        precondition=_test_vectors(partition, precondition, previous, settings),
+    )
+    result = run_build(task, settings)
     return H2Matrix(result.matrix, result.report)
 
 
 def make_partition(team: Team, points: np.ndarray, settings: Settings) -> Partition:
-    return Partition(ClusterTree(team, points, affordable_leafsize(agreed(team, settings), team.sum(len(points)))))
+    """The weak partition to sample on."""
+    return Partition(ClusterTree.of_points(team, points, affordable_leafsize(settings, team.sum(len(points)))))
 
 
-def agreed(team: Team, settings: Settings) -> Settings:
-    """The settings, if all ranks have the same. Ranks that differ would part ways in the middle of a build."""
-    for name, value in vars(settings).items():
-        if name != "monitor":
-            require_same(team, value, name)
-    return settings
-
-
-def monitor_of(team: Team, settings: Settings) -> Callable[[str], None]:
-    def say(line: str) -> None:
-        if settings.monitor and team.rank == 0:
-            print(f"  h2: {line}", flush=True)
-
-    return say
-
-
-def run_build(operator: Operator, partition: Partition, settings: Settings, known: Operator | None = None) -> Build:
+def run_build(task: Task, settings: Settings) -> Build:
     """`build`, with its monitor and its warning."""
-    result = build(operator, partition, settings, known, monitor_of(partition.tree.team, settings))
-    if result.shortfall:
-        message = f"the compression stopped at error {result.report.error:.1e}, above rtol {settings.rtol:g}"
-        warnings.warn(f"{message}: {result.shortfall}", RuntimeWarning, stacklevel=3)
+    result = build(task, settings, monitor_of(task.partition.tree.team, settings.monitor))
+    warn_of_shortfall("the compression", result.report, settings.rtol, result.shortfall)
     return result
+
+
+def only_sparse(partition: Partition, sparse: SparseTerm) -> H2Matrix:
+    nothing = Hierarchy.zeros(partition)
+    return H2Matrix(Composite(nothing, sparse), Report(0, 0.0, True, 0.0, nothing.largest_ranks(), "sparse"))
+
+
+def _partition_of(previous: Any, team: Team, rows: int) -> Partition:
+    with team.agree():
+        if not isinstance(previous, H2Matrix):
+            raise TypeError(f"previous is a {type(previous).__name__}; pass an H2Matrix")
+        _require_rows(previous._tree, team, rows, "previous")
+    return previous._matrix.partition.with_eta(None)
+
+
+def _require_rows(tree: ClusterTree, team: Team, rows: int, name: str) -> None:
+    if tree.team is not team or tree.user_size != rows:
+        raise ValueError(
+            f"{name} has {tree.user_size} rows on rank {team.rank} and the operator {rows}, or another communicator; "
+            "build it for the same rows"
+        )
+
+
+def _test_vectors(
+    partition: Partition, precondition: Any, previous: H2Matrix | None, settings: Settings
+) -> Operator | None:
+    tree = partition.tree
+    if precondition is None or precondition is False:
+        return None
+    if settings.method not in ("auto", "lowrank"):
+        raise ValueError(f"precondition applies to a low-rank fit, but method is {settings.method!r}; use 'lowrank'")
+    if precondition is True:
+        if previous is None:
+            raise ValueError("precondition=True means the factor of previous, which is None; pass a sparse matrix")
+        precondition = previous.factor()
+    elif not isinstance(precondition, Factor):
+        precondition = only_sparse(partition, sparse_term(tree, precondition, "precondition")).factor()
+    with tree.team.agree():
+        _require_rows(precondition._tree, tree.team, tree.user_size, "precondition")
+    return reordered(tree, precondition._tree, precondition._sweeps.inv_sqrt)

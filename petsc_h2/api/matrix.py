@@ -2,94 +2,259 @@
 
 from __future__ import annotations
 
-from typing import Any
+import os
+from dataclasses import asdict, replace
+from numbers import Number, Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from petsc_h2.api.checks import checked_rtol, require_same, warn_of_shortfall
 from petsc_h2.api.factor import Factor
 from petsc_h2.api.operators import sparse_term
-from petsc_h2.api.vectors import apply_checked
+from petsc_h2.api.vectors import apply_checked, finite_in_tree_order, seen_from
+from petsc_h2.build.methods import resample
 from petsc_h2.build.report import Report
-from petsc_h2.build.settings import Settings
 from petsc_h2.invert.factorize import factorize
-from petsc_h2.matrix.format import Hierarchy
-from petsc_h2.matrix.product import Product
+from petsc_h2.matrix import files
+from petsc_h2.matrix.bases import orthogonalize
+from petsc_h2.matrix.composite import Composite
+from petsc_h2.matrix.outer import outer_product
 from petsc_h2.matrix.sparse import SparseTerm
 
-_SYMMETRY_TOLERANCE = 1e-10  # room for the rounding of an assembly
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NORM_STEPS = 40
 
 
 class H2Matrix:
-    """A compressed symmetric operator, plus any sparse terms that were added to it. Made by `compress`.
+    """A hierarchical matrix, plus any sparse terms that were added to it.
 
-    It never changes. Products, sums and `factor` are collective; attributes and `blocks` are not.
+    It never changes: operations return a new matrix, and spend no product of the user's operator. They are
+    collective; `shape`, `nbytes` and `report` are not. Vectors are this rank's rows, in the user's order.
 
     Attributes:
         shape: the global shape.
         nbytes: the bytes of its entries, over all ranks.
-        report: the cost and accuracy of the compression.
+        report: its cost and accuracy.
     """
 
     __array_ufunc__ = None  # so that NumPy leaves `array + H` to us
 
-    def __init__(
-        self, hierarchy: Hierarchy, report: Report, sparse: SparseTerm | None = None, product: Product | None = None
-    ) -> None:
-        self._hierarchy, self._sparse = hierarchy, sparse
-        self._tree = hierarchy.partition.tree
-        self._product = product or Product(hierarchy)
+    def __init__(self, matrix: Composite, report: Report) -> None:
+        self._matrix, self._tree, self._team = matrix, matrix.tree, matrix.tree.team
         self.report = report
         self.shape = (self._tree.n, self._tree.n)
-        self.nbytes: int = self._tree.team.sum(hierarchy.local_nbytes + (sparse.local_nbytes if sparse else 0))
+        self.nbytes = matrix.nbytes()
 
     def __repr__(self) -> str:
         return (
             f"<H2Matrix {self.shape[0]} x {self.shape[1]}, {self.nbytes / 1e6:.3g} MB, error {self.report.error:.1e}>"
         )
 
-    def __matmul__(self, x: ArrayLike) -> np.ndarray:
-        """The product with ``(n,)`` or ``(n, k)`` vectors: this rank's rows, in the user's order."""
-        return apply_checked(self._tree, self._apply, x, "x")
+    def __matmul__(self, other: Any) -> Any:
+        """The product with ``(n,)`` or ``(n, k)`` vectors, or `multiply` for another matrix."""
+        return (
+            self.multiply(other) if isinstance(other, H2Matrix) else apply_checked(self._tree, self._matrix, other, "x")
+        )
 
-    def __add__(self, sparse: Any) -> H2Matrix:
-        """The exact sum with a sparse PETSc Mat, or with this rank's rows of a SciPy sparse matrix."""
-        return self._plus(sparse_term(self._tree, sparse, "the added term"))
+    def __add__(self, other: Any) -> H2Matrix:
+        """The sum with another matrix, a sparse PETSc Mat, or this rank's rows of a SciPy sparse matrix."""
+        if not isinstance(other, H2Matrix):
+            return H2Matrix(self._matrix.plus_sparse(sparse_term(self._tree, other, "the added term")), self.report)
+        other = other._on_tree_of(self)
+        total = self._matrix.plus(other._matrix.hierarchy).plus_sparse(other._matrix.sparse)
+        return self._derived(total, self._noise + other._noise, other.report)
 
     __radd__ = __add__
 
-    def factor(self, rtol: float | None = None) -> Factor:
-        """Factor as ``W Wᵀ``, without a product of the operator.
+    def __sub__(self, other: Any) -> H2Matrix:
+        return -(-self + other)
 
-        A positive definite matrix is factored exactly, which meets any `rtol`. In any other, pivots are
-        lifted to the level of the compression error, and ``report.lifted`` of the factor counts them.
+    def __rsub__(self, other: Any) -> H2Matrix:
+        return -self + other
+
+    def __mul__(self, factor: float) -> H2Matrix:
+        factor = self._scalar(factor, "the factor")
+        return H2Matrix(self._matrix.scaled(factor), replace(self.report, norm=abs(factor) * self.report.norm))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> H2Matrix:
+        return self * (1 / self._scalar(divisor, "the divisor"))
+
+    def __neg__(self) -> H2Matrix:
+        return self * -1.0
+
+    @property
+    def T(self) -> H2Matrix:
+        """The transpose."""
+        return self if self._matrix.symmetric else H2Matrix(self._matrix.transposed, self.report)
+
+    def shift(self, amount: float) -> H2Matrix:
+        """``H + amount · I``."""
+        identity = SparseTerm.identity(self._tree, self._scalar(amount, "the shift"))
+        return H2Matrix(self._matrix.plus_sparse(identity), self.report)
+
+    def diagonal_scale(self, left: ArrayLike | None = None, right: ArrayLike | None = None) -> H2Matrix:
+        """``diag(left) H diag(right)``. None stands for ones, and equal sides keep a matrix symmetric."""
+        ones = np.ones(self._tree.user_size)
+        sides = [
+            finite_in_tree_order(self._tree, ones if v is None else v, n) for v, n in ((left, "left"), (right, "right"))
+        ]
+        if any(side.shape[1] != 1 for side in sides):
+            raise ValueError("left and right must be vectors; pass shape (n,)")
+        a, b = (side[:, 0] for side in sides)
+        growth = np.prod([self._team.max(np.abs(side).max(initial=0.0)) for side in (a, b)])
+        return self._derived(self._matrix.diagonally_scaled(a, a if self._equal(a, b) else b), self._noise * growth)
+
+    def update(
+        self, U: ArrayLike, V: ArrayLike | None = None, *, rows: ArrayLike | None = None, cols: ArrayLike | None = None
+    ) -> H2Matrix:
+        """``H + U Vᵀ``, exact to rounding. V is U if None, which keeps a matrix symmetric.
+
+        To update one block, give its local `rows` and `cols`; U and V then have those rows alone. Only the bases
+        that meet the block grow.
         """
-        with self._tree.team.agree():
-            if rtol is not None:
-                Settings(rtol=rtol)
-        sparse = self._sparse or SparseTerm.identity(self._tree, 0.0)
-        asymmetry = sparse.asymmetry()
-        if asymmetry > _SYMMETRY_TOLERANCE:
+        left = finite_in_tree_order(self._tree, U, "U", rows)
+        right = finite_in_tree_order(
+            self._tree, U if V is None else V, "V", rows if V is None and cols is None else cols
+        )
+        if left.shape[1] != right.shape[1]:
+            raise ValueError(f"U has {left.shape[1]} columns and V has {right.shape[1]}; give both the same number")
+        # V = U diag(s), as for a downdate, is a symmetric update too.
+        squares = self._team.sum(np.square(left).sum(axis=0))
+        signs = self._team.sum((left * right).sum(axis=0)) / np.where(squares > 0, squares, 1)
+        terms = (left, left, signs) if self._equal(left * signs, right) else (left, right, 1.0)
+        return self._derived(self._matrix.plus(outer_product(self._matrix.partition, *terms)), self._noise)
+
+    def multiply(self, other: H2Matrix, rtol: float = 1e-8) -> H2Matrix:
+        """The product of two matrices, compressed to `rtol` by sampling it."""
+        self._require_layout_of(other)
+        first, (second, flipped) = self._matrix, seen_from(self._tree, other._matrix)
+        rtol = checked_rtol(self._team, rtol)
+        built = resample(lambda x: first(second(x)), lambda x: flipped(first.transposed(x)), first.partition, rtol)
+        warn_of_shortfall("the product", built.report, rtol, built.shortfall)
+        inherited = self._noise * other._matrix.two_norm() + other._noise * first.two_norm()
+        own = replace(built.report, products=0)
+        return self._derived(built.matrix, inherited + own.error * own.norm, other.report, own)
+
+    def recompress(self, rtol: float) -> H2Matrix:
+        """A matrix with smaller bases, within ``rtol · ‖H‖₂`` of this one. A sparse term stays exact."""
+        matrix, change = self._matrix.recompressed(checked_rtol(self._team, rtol) * self._matrix.two_norm())
+        return self._derived(matrix, self._noise + change)
+
+    def orthogonalize(self) -> H2Matrix:
+        """The same matrix, on orthonormal bases."""
+        return self._derived(Composite(orthogonalize(self._matrix.hierarchy), self._matrix.sparse), self._noise)
+
+    def diagonal(self) -> np.ndarray:
+        """This rank's rows of the diagonal."""
+        return self._tree.to_user(self._matrix.diagonal())
+
+    def norm(self, kind: str | float = "fro") -> float:
+        """The exact Frobenius norm, or for 1, 2 and ``inf`` an estimate from below."""
+        with self._team.agree():
+            if kind not in ("fro", 1, 2, np.inf, "inf"):
+                raise ValueError(f"the norm {kind!r} is unknown; choose 'fro', 1, 2 or numpy.inf")
+        require_same(self._team, kind, "the kind of norm")
+        if kind == "fro":
+            return self._matrix.frobenius_norm()
+        if kind == 2:
+            return self._matrix.two_norm(_NORM_STEPS)
+        return (self._matrix if kind == 1 else self._matrix.transposed).one_norm()
+
+    def factor(self, rtol: float | None = None) -> Factor:
+        """Factor a symmetric matrix as ``W Wᵀ``.
+
+        On a weak partition, a positive definite matrix is factored exactly. In any other, pivots are lifted to
+        the level of the compression error, and ``report.lifted`` of the factor counts them. A strong partition
+        is first compressed to a weak one, to `rtol` or else to the error that the matrix has.
+        """
+        rtol = checked_rtol(self._team, max(min(self.report.error, 1e-2), 1e-10) if rtol is None else rtol)
+        self._require_symmetric("factor")
+        matrix, change = self._matrix, 0.0
+        if matrix.partition.eta is not None:
+            built = resample(Composite(matrix.hierarchy), None, matrix.partition.with_eta(None), rtol)
+            warn_of_shortfall("the change to a weak partition", built.report, rtol, built.shortfall)
+            matrix, change = built.matrix.plus_sparse(matrix.sparse), built.report.error * built.report.norm
+        return Factor(self._tree, factorize(matrix, self.report.norm, self._noise + change))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an HDF5 file that `load` opens on any number of ranks. It replaces another only once it is whole."""
+        require_same(self._team, os.fspath(path), "the path")
+        files.save(Path(path), self._matrix, asdict(self.report))
+
+    def plot(self, path: str | os.PathLike[str] | None = None, *, axes: Any = None) -> Figure | None:
+        """Draw the blocks coloured by rank, and the ranks by level. Rank 0 draws, and gets the figure.
+
+        With `path` the picture is saved. With a Matplotlib `axes`, the blocks alone are drawn there.
+        """
+        from petsc_h2.api.plot import draw
+
+        return draw(self._matrix.hierarchy, path, axes)
+
+    @property
+    def _noise(self) -> float:
+        """The absolute error."""
+        return self.report.error * self.report.norm
+
+    def _derived(self, matrix: Composite, noise: float, *others: Report) -> H2Matrix:
+        """A matrix that was computed from this one and others, and has that absolute error."""
+        reports, norm = (self.report, *others), Composite(matrix.hierarchy).two_norm()
+        norm = max(norm, noise)  # after a cancellation, the error is all that is left
+        report = Report(
+            products=sum(each.products for each in reports),
+            error=float(noise / norm) if norm else 0.0,
+            converged=all(each.converged for each in reports),
+            norm=float(norm),
+            ranks=matrix.hierarchy.largest_ranks(),
+            method="algebra",
+        )
+        return H2Matrix(matrix, report)
+
+    def _on_tree_of(self, other: H2Matrix) -> H2Matrix:
+        """This matrix, sampled again if the other has other points or leaves."""
+        self._require_layout_of(other)
+        if self._tree.same_as(other._tree):
+            return self
+        rtol = max(min(self.report.error / 10, 1e-8), 1e-12)
+        built = resample(*seen_from(other._tree, self._matrix), other._matrix.partition, rtol)
+        warn_of_shortfall("the change to the other matrix's tree", built.report, rtol, built.shortfall)
+        own = replace(built.report, products=0)
+        return self._derived(built.matrix, self._noise + own.error * own.norm, own)
+
+    def _require_layout_of(self, other: Any) -> None:
+        if not isinstance(other, H2Matrix):
+            raise TypeError(f"expected an H2Matrix, not a {type(other).__name__}; make one with petsc_h2.compress")
+        if self._team is not other._team or not np.array_equal(self._tree.user_bounds, other._tree.user_bounds):
             raise ValueError(
-                f"the sparse term is not symmetric: its skew part is {asymmetry:.1e} of its norm; "
+                f"the matrices, of shapes {self.shape} and {other.shape}, differ in size, communicator or local rows; "
+                "build both for the same rows"
+            )
+
+    def _require_symmetric(self, purpose: str) -> None:
+        if not self._matrix.hierarchy.symmetric:
+            raise ValueError(f"{purpose} takes a symmetric matrix, and this one is not symmetric; use petsc_h2.inverse")
+        if not self._matrix.symmetric:
+            raise ValueError(
+                f"{purpose} takes a symmetric matrix, but the sparse term is not symmetric; "
                 "add (R + R.T) / 2, or remove the columns of Dirichlet unknowns along with their rows"
             )
-        symmetric = sparse.symmetric_part() if asymmetry else sparse
-        norm = self.report.norm
-        return Factor(self._tree, factorize(self._hierarchy, symmetric, norm, self.report.error * norm))
 
-    def blocks(self) -> np.ndarray:
-        """This rank's blocks on and above the diagonal, in tree order, for pictures.
+    def _scalar(self, value: Any, name: str) -> float:
+        with self._team.agree():
+            if not isinstance(value, Real):
+                remedy = "petsc-h2 handles real data only" if isinstance(value, Number) else "use @ or diagonal_scale"
+                raise TypeError(f"{name} is a {type(value).__name__}, not a real number; {remedy}")
+            if not np.isfinite(float(value)):
+                raise ValueError(f"{name} is {value}; pass a finite number")
+        require_same(self._team, float(value), name)
+        return float(value)
 
-        Each row is ``(first row, first column, rows, columns, rank)``, with rank -1 for a dense block.
-        """
-        return self._hierarchy.block_table()
-
-    def _is_symmetric(self) -> bool:
-        return self._sparse is None or self._sparse.asymmetry() <= _SYMMETRY_TOLERANCE
-
-    def _plus(self, sparse: SparseTerm) -> H2Matrix:
-        return H2Matrix(self._hierarchy, self.report, self._sparse + sparse if self._sparse else sparse, self._product)
-
-    def _apply(self, x: np.ndarray) -> np.ndarray:
-        return self._product(x) + self._sparse @ x if self._sparse else self._product(x)
+    def _equal(self, first: np.ndarray, second: np.ndarray) -> bool:
+        """To rounding, on all ranks."""
+        return not self._team.max(int(not np.allclose(first, second, rtol=1e-14, atol=0)))

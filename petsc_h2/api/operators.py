@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from petsc_h2.api.checks import is_petsc, real_array, require_finite
-from petsc_h2.build.sketch import Operator
+from petsc_h2.build.judge import NoTranspose
+from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.team import Team
@@ -30,6 +31,23 @@ def block_function(team: Team, operator: Any, rows: int) -> Callable[[np.ndarray
         matrix = operator if callable(operator) or sp.issparse(operator) else real_array(operator, "the operator")
         _check_shape(team, matrix.shape, rows, n)
     return lambda x: matrix @ np.concatenate(team.gather(x))
+
+
+def transpose_function(team: Team, operator: Any, transpose: Any, rows: int) -> Callable[[np.ndarray], Any] | None:
+    """The transpose as a block function, if there may be one. With ``transpose=True`` it is the operator's own."""
+    if transpose is not None and not isinstance(transpose, bool):
+        return block_function(team, transpose, rows)
+    if is_petsc(operator, "Mat"):
+        return None if transpose is False else _MatProduct(operator, transpose=True)
+    if not transpose:
+        return None
+    if callable(operator) and not isinstance(operator, LinearOperator):
+        raise TypeError("a function has no transpose of its own; pass transpose=another_function")
+    matrix, bounds = (
+        operator if callable(operator) or sp.issparse(operator) else np.asarray(operator),
+        team.bounds(rows),
+    )
+    return lambda x: team.sum(matrix.T @ x)[bounds[team.rank] : bounds[team.rank + 1]]
 
 
 def _with_shape_hint(function: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any]:
@@ -108,7 +126,7 @@ def check_mat(team: Team, mat: Any, rows: int) -> None:
         raise TypeError("this PETSc has complex scalars, but petsc-h2 handles real data only; use a real build")
     (local_rows, height), (local_cols, width) = mat.getSizes()
     if height != width:
-        raise ValueError(f"the operator is {height} by {width}; pass a square, symmetric one")
+        raise ValueError(f"the operator is {height} by {width}; pass a square one")
     if local_rows != local_cols:
         raise ValueError(
             f"the operator owns {local_rows} rows but {local_cols} columns on rank {team.rank}; give both one layout"
@@ -118,7 +136,7 @@ def check_mat(team: Team, mat: Any, rows: int) -> None:
 
 def _check_shape(team: Team, shape: tuple[int, ...], rows: int, cols: int) -> None:
     if len(shape) != 2 or (team.size == 1 and shape[0] != shape[1]):
-        raise ValueError(f"the operator has shape {shape}; pass a square, symmetric one")
+        raise ValueError(f"the operator has shape {shape}; pass a square one")
     if shape[0] != rows:
         raise ValueError(
             f"points has {rows} rows on rank {team.rank}, but the operator owns {shape[0]}; "
@@ -142,11 +160,19 @@ def _local_rows(mat: Any) -> sp.csr_array:
     return sp.csr_array((values, columns, pointers), shape=(len(pointers) - 1, mat.getSize()[1]))
 
 
+def _unsupported(error: BaseException | None) -> bool:
+    """A Python Mat wraps PETSc's error in another."""
+    return error is not None and (getattr(error, "ierr", None) == _PETSC_UNSUPPORTED or _unsupported(error.__cause__))
+
+
 class _MatProduct:
     """``MatMatMult`` where the type has it, else ``MatMult`` on each column."""
 
-    def __init__(self, mat: Any) -> None:
-        self._mat, self._takes_blocks = mat, True
+    def __init__(self, mat: Any, transpose: bool = False) -> None:
+        self._mat, self._transpose = mat, transpose
+        # PETSc's own loop over the columns cannot be cleaned up after a Python exception.
+        by_column = mat.getType() == "python" and not hasattr(mat.getPythonContext(), "productNumeric")
+        self._takes_blocks = not (transpose or by_column)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         from petsc4py import PETSc
@@ -155,14 +181,19 @@ class _MatProduct:
             try:
                 return self._block(x)
             except PETSc.Error as error:
-                if error.ierr != _PETSC_UNSUPPORTED:
+                if not _unsupported(error):
                     raise
                 self._takes_blocks = False
         y = np.empty_like(x)
         source, target = self._mat.createVecs()
         for j in range(x.shape[1]):
             source.array[:] = x[:, j]
-            self._mat.mult(source, target)
+            try:
+                (self._mat.multTranspose if self._transpose else self._mat.mult)(source, target)
+            except PETSc.Error as error:
+                if self._transpose and _unsupported(error):
+                    raise NoTranspose from None
+                raise
             y[:, j] = target.array_r
         source.destroy()
         target.destroy()

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from petsc_h2.api.checks import checked_vectors
-from petsc_h2.build.sketch import Operator
+from petsc_h2.api.checks import checked_vectors, require_finite
+from petsc_h2.matrix.composite import Composite
+from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.cluster import ClusterTree
 
 
@@ -18,3 +19,29 @@ def apply_unchecked(tree: ClusterTree, operator: Operator, x: np.ndarray) -> np.
 
 def apply_checked(tree: ClusterTree, operator: Operator, x: Any, name: str) -> np.ndarray:
     return apply_unchecked(tree, operator, checked_vectors(tree.team, x, tree.user_size, name))
+
+
+def finite_in_tree_order(tree: ClusterTree, values: Any, name: str, rows: Any = None) -> np.ndarray:
+    """The user's vectors as a block in tree order. With `rows`, they have those local rows, and are zero elsewhere."""
+    with tree.team.agree():
+        index = np.arange(tree.user_size)
+        if rows is not None:
+            try:
+                index = index[rows if isinstance(rows, slice) or np.size(rows) else []].ravel()
+            except IndexError as error:
+                raise ValueError(f"the rows of {name} are not local rows on rank {tree.team.rank}: {error}") from None
+    given = checked_vectors(tree.team, values, len(index), name)
+    with tree.team.agree():
+        require_finite(given, name, tree.team, "pass finite values")
+    block = np.zeros((tree.user_size, given.shape[1] if given.ndim == 2 else 1))
+    np.add.at(block, index, given.reshape(len(index), block.shape[1]))
+    return tree.from_user(block)
+
+
+def seen_from(tree: ClusterTree, matrix: Composite) -> tuple[Operator, Operator]:
+    """A matrix and its transpose, as operators in the order of another tree on the same user's rows."""
+    return reordered(tree, matrix.tree, matrix), reordered(tree, matrix.tree, lambda x: matrix.transposed(x))
+
+
+def reordered(tree: ClusterTree, own_tree: ClusterTree, operator: Operator) -> Operator:
+    return lambda x: tree.from_user(apply_unchecked(own_tree, operator, tree.to_user(x)))

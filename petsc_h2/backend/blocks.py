@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from petsc_h2.backend.kernels import add_windows
+
 # Entries in one batch of work: small enough to stay in cache, large enough to hide Python.
 BATCH_ENTRIES = 1 << 17
+
+Offsets = np.ndarray | int  # one for each matrix, or the same for all
 
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
@@ -53,10 +58,54 @@ class Blocks:
 
     def __init__(self, rows: np.ndarray, cols: np.ndarray) -> None:
         self.rows, self.cols = rows, cols
-        self.order = np.lexsort((cols, rows))
+        order = np.lexsort((cols, rows))
         self.offsets = np.empty_like(rows)
-        self.offsets[self.order] = starts_of(self.entries[self.order])
+        self.offsets[order] = starts_of(self.entries[order])
         self.data = np.zeros(self.entries.sum())
+
+    @classmethod
+    def from_flat(cls, rows: np.ndarray, cols: np.ndarray, flat: np.ndarray) -> Blocks:
+        """From the entries of one matrix after another."""
+        blocks = cls(rows, cols)
+        _add(
+            blocks.data,
+            np.require(flat, float, ["C", "W"]).ravel(),
+            blocks.offsets,
+            cols,
+            starts_of(blocks.entries),
+            cols,
+            rows,
+            cols,
+        )
+        return blocks
+
+    def flat(self) -> np.ndarray:
+        """The entries of one matrix after another."""
+        flat = np.zeros(self.entries.sum())
+        _add(flat, self.data, starts_of(self.entries), self.cols, self.offsets, self.cols, self.rows, self.cols)
+        return flat
+
+    def __getitem__(self, index: np.ndarray | slice) -> Blocks:
+        """Some of the matrices, as a view."""
+        view = copy.copy(self)
+        view.rows, view.cols, view.offsets = self.rows[index], self.cols[index], self.offsets[index]
+        return view
+
+    def scaled(self, factor: float) -> Blocks:
+        result = copy.copy(self)
+        result.data = factor * self.data
+        return result
+
+    def window(self, row: Offsets, col: Offsets, rows: np.ndarray, cols: np.ndarray) -> Blocks:
+        """A copy of a rectangle of each matrix."""
+        result = Blocks(rows, cols)
+        _add(result.data, self.data, result.offsets, cols, self.offsets + row * self.cols + col, self.cols, rows, cols)
+        return result
+
+    def add_at(self, row: Offsets, col: Offsets, parts: Blocks) -> None:
+        """Add ``parts[i]`` into matrix ``i``, with its corner at ``(row[i], col[i])``."""
+        corners = self.offsets + row * self.cols + col
+        _add(self.data, parts.data, corners, self.cols, parts.offsets, parts.cols, parts.rows, parts.cols)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -82,3 +131,47 @@ class Blocks:
         slots = (offsets - first) // max(1, rows * cols)
         count = slots.max() + 1
         return self.data[first : first + count * rows * cols].reshape(count, rows, cols), slots
+
+
+def _add(target: np.ndarray, source: np.ndarray, *columns: np.ndarray) -> None:
+    add_windows(target, source, np.stack(columns, axis=1))
+
+
+def blockwise(function: Callable[..., np.ndarray], *operands: Blocks) -> Blocks:
+    """Apply a function of stacks to the ``i``-th matrices of the operands, for all ``i``, a batch at a time."""
+    shapes = [size for blocks in operands for size in (blocks.rows, blocks.cols)]
+    work = np.sum([blocks.entries for blocks in operands], axis=0)
+    pieces = [(members, function(*(each.take(members) for each in operands))) for members, _ in batches(work, *shapes)]
+    rows, cols = np.zeros((2, len(work)), np.int64)
+    for members, stack in pieces:
+        rows[members], cols[members] = stack.shape[1:]
+    result = Blocks(rows, cols)
+    while pieces:
+        result.put(*pieces.pop())
+    return result
+
+
+def joined(*lists: Blocks) -> Blocks:
+    """One list of matrices after another."""
+    result = Blocks(np.concatenate([each.rows for each in lists]), np.concatenate([each.cols for each in lists]))
+    first = 0
+    for each in lists:
+        result[first : first + len(each)].add_at(0, 0, each)
+        first += len(each)
+    return result
+
+
+def side_by_side(left: Blocks, right: Blocks) -> Blocks:
+    result = Blocks(left.rows, left.cols + right.cols)
+    result.add_at(0, 0, left)
+    result.add_at(0, left.cols, right)
+    return result
+
+
+def stacked(parts: Blocks, groups: np.ndarray, widths: np.ndarray) -> Blocks:
+    """For each group ``g``, the parts with ``groups == g`` one under another. They have ``widths[g]`` columns."""
+    order = np.argsort(groups, kind="stable")
+    heights = np.bincount(groups, parts.rows, len(widths)).astype(np.int64)
+    result = Blocks(heights, widths)
+    result[groups[order]].add_at(starts_of(parts.rows[order]) - starts_of(heights)[groups[order]], 0, parts[order])
+    return result

@@ -20,7 +20,8 @@ class CompiledOperator:
 
     def __init__(self, blocks: Blocks, row_starts: np.ndarray, col_starts: np.ndarray) -> None:
         table = np.stack([blocks.offsets, blocks.rows, blocks.cols, row_starts, col_starts], axis=1)
-        self._table = table[blocks.order[blocks.entries[blocks.order] > 0]]
+        table = table[blocks.entries > 0]
+        self._table = table[np.argsort(table[:, 0])]
         self._data = blocks.data
 
     def add_product(self, x: np.ndarray, y: np.ndarray) -> None:

@@ -16,6 +16,29 @@ def symmetrized(stack: np.ndarray) -> np.ndarray:
     return 0.5 * (stack + transposed(stack))
 
 
+def sandwich(left: np.ndarray, middle: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return left @ middle @ transposed(right)
+
+
+def times_transposed(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return left @ transposed(right)
+
+
+def orthonormal_rows(stack: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span at least the given ones."""
+    return transposed(np.linalg.qr(transposed(stack))[0])
+
+
+def triangular_factor(stack: np.ndarray) -> np.ndarray:
+    """``R`` with ``Rᵀ R = Aᵀ A``, and no more rows than columns."""
+    return np.linalg.qr(stack, mode="r")
+
+
+def rounded_ranks(wanted: np.ndarray, most: int) -> np.ndarray:
+    """Basis sizes round up to a multiple of four, so that a level has few buckets and its rows fill registers."""
+    return np.minimum(-(-wanted // 4) * 4, most)
+
+
 def row_least_squares(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The ``X`` that minimizes ``‖X rows − values‖``, for well-conditioned, wide `rows`."""
     return transposed(np.linalg.solve(rows @ transposed(rows), rows @ transposed(values)))
@@ -27,5 +50,5 @@ def left_singular(stack: np.ndarray, resolution: float) -> tuple[np.ndarray, np.
     if resolution >= _GRAM_RESOLUTION * np.sqrt(np.trace(gram, axis1=1, axis2=2).max()):
         squares, vectors = np.linalg.eigh(gram)
         return vectors[:, :, ::-1], np.sqrt(np.maximum(squares[:, ::-1], 0))
-    vectors, values, _ = np.linalg.svd(transposed(np.linalg.qr(transposed(stack), mode="r")))
+    vectors, values, _ = np.linalg.svd(transposed(triangular_factor(transposed(stack))))
     return vectors, values

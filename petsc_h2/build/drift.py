@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_h2.build.estimate import frobenius_norm
-from petsc_h2.build.sketch import Operator, Sketch
+from petsc_h2.build.sketch import Sketch
+from petsc_h2.matrix.norms import column_size
+from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.team import Team
 
 PROBES = 2
@@ -33,15 +34,15 @@ class Fingerprint:
 
     @classmethod
     def of(cls, sketch: Sketch, slack: float) -> Fingerprint:
-        return cls(sketch.tree.team, sketch.omega[:, :PROBES].copy(), sketch.y[:, :PROBES].copy(), slack)
+        return cls(sketch.tree.team, sketch.omega[:, :PROBES].copy(), sketch.images[0][:, :PROBES].copy(), slack)
 
     def drift(self, operator: Operator) -> Drift:
         """Collective. The comparison is with the build and not with the last check, so small drifts add up."""
         change = operator(self.omega) - self.y
-        shift, size = 0.0, frobenius_norm(self.team, change)
+        shift, size = 0.0, column_size(self.team, change)
         if size > self.slack:
             # Newton solvers shift the Hessian after negative curvature.
             shift = self.team.sum(np.vdot(self.omega, change)) / self.team.sum(np.vdot(self.omega, self.omega))
-            size = frobenius_norm(self.team, change - shift * self.omega)
+            size = column_size(self.team, change - shift * self.omega)
         excess = size / self.slack if self.slack else np.inf if size else 0.0
         return Drift(shift, excess, self.omega.shape[1])

@@ -1,4 +1,4 @@
-"""What a build tells about itself."""
+"""What a matrix tells about its making."""
 
 from __future__ import annotations
 
@@ -7,14 +7,17 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Report:
-    """The cost and accuracy of a compressed operator ``A``. A sparse term that is added later changes neither.
+    """The cost and accuracy of a matrix ``H`` that stands for ``A``. A sparse term that is added later changes neither.
 
     Attributes:
-        products: every vector that the operator was applied to, the checks included.
+        products: every vector that the user's operator was applied to for this matrix, the checks included.
         error: an estimate of ``‖A − H‖₂ / ‖A‖₂``, from products that the fit never saw.
-        converged: whether `error` met the tolerance.
+        converged: whether every tolerance on the way to this matrix was met.
         norm: an estimate of ``‖A‖₂``.
         ranks: the largest basis on each level, from the children of the root to the leaves.
+        method: how it was made.
+        residual: of an inverse ``X`` of ``H``, ``‖I − H X‖₂``; of a square root, its like.
+        samples: of an inverse or a square root, the sketch columns of each iteration.
     """
 
     products: int
@@ -22,3 +25,10 @@ class Report:
     converged: bool
     norm: float
     ranks: tuple[int, ...]
+    method: str
+    residual: float | None = None
+    samples: tuple[int, ...] = ()
+
+    @property
+    def iterations(self) -> int:
+        return len(self.samples)

@@ -8,43 +8,58 @@ from numbers import Integral, Real
 from typing import Any
 
 
-def _setting(default: Any, meaning: str, expected: str, accepts: Callable[[Any], bool]) -> Any:
-    return field(default=default, metadata={"meaning": meaning, "expected": expected, "accepts": accepts})
+def _setting(default: Any, kind: type, meaning: str, expected: str, accepts: Callable[[Any], bool]) -> Any:
+    return field(default=default, metadata={"kind": kind, "meaning": meaning, "expected": expected, "accepts": accepts})
 
 
-def _integer(default: int, meaning: str, least: int) -> Any:
+def integer(default: int, meaning: str, least: int) -> Any:
     def accepts(value: Any) -> bool:
         return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
 
-    return _setting(default, meaning, f"an integer of at least {least}", accepts)
+    return _setting(default, int, meaning, f"an integer of at least {least}", accepts)
+
+
+def number(default: float | None, meaning: str, above: float = 0, below: float = 1) -> Any:
+    """A setting in an open interval. With the default None, it may be left out."""
+
+    def accepts(value: Any) -> bool:
+        return value is default or (isinstance(value, Real) and above < float(value) < below)
+
+    return _setting(default, float, meaning, f"a number between {above:g} and {below:g}", accepts)
 
 
 def choice(default: str, meaning: str, *others: str) -> Any:
-    """A setting that is one of a few words."""
     words = (default, *others)
-    return _setting(default, meaning, "one of: " + ", ".join(words), lambda value: value in words)
+    return _setting(default, str, meaning, "one of: " + ", ".join(words), lambda value: value in words)
+
+
+def flag(meaning: str) -> Any:
+    return _setting(False, bool, meaning, "true or false", lambda value: value in (0, 1))
 
 
 def budget(default: int) -> Any:
-    return _integer(default, "Most products that one build may spend", 1)
+    return integer(default, "Most products that one build may spend", 1)
 
 
 @dataclass(frozen=True)
-class Settings:
-    rtol: float = _setting(
-        1e-4,
-        "Relative 2-norm error to compress to",
-        "a number between 0 and 1, such as 1e-4",
-        lambda value: isinstance(value, Real) and 0 < float(value) < 1,
-    )
-    max_products: int = budget(4096)
-    seed: int = _integer(0, "Seed of the random sketch", 0)
-    method: str = choice("auto", "How to build the matrix", "sketch")
-    leafsize: int = _integer(64, "Most points in a leaf of the tree", 2)
-    monitor: bool = _setting(False, "Print the progress of each build", "true or false", lambda value: value in (0, 1))
+class Checked:
+    """Settings that refuse a bad value when they are made."""
 
     def __post_init__(self) -> None:
         for setting in fields(self):
             value = getattr(self, setting.name)
             if not setting.metadata["accepts"](value):
                 raise ValueError(f"{setting.name} is {value!r}, but must be {setting.metadata['expected']}")
+
+
+@dataclass(frozen=True)
+class Settings(Checked):
+    rtol: float = number(1e-4, "Relative 2-norm error to compress to")
+    max_products: int = budget(4096)
+    seed: int = integer(0, "Seed of the random sketch", 0)
+    method: str = choice("auto", "How to build the matrix", "sketch", "peeling", "lowrank", "hybrid")
+    leafsize: int = integer(64, "Most points in a leaf of the tree", 2)
+    eta: float | None = number(
+        None, "Store on the strong partition of this admissibility, and not the weak one", below=100
+    )
+    monitor: bool = flag("Print the progress of each build")

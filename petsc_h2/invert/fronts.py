@@ -55,7 +55,7 @@ class SparseSchedule:
 
 
 def leaf_fronts(matrix: Hierarchy, reach: np.ndarray) -> Fronts:
-    sizes, transfers = matrix.diagonal.rows, matrix.transfers[-1]
+    sizes, transfers = matrix.diagonal.rows, matrix.bases[0].transfers[-1]
     blocks, bases = Blocks(sizes, sizes), Blocks(sizes, transfers.rows)
     blocks.data[:] = matrix.diagonal.data
     for members, _ in batches(transfers.entries, sizes, transfers.rows):
@@ -65,7 +65,8 @@ def leaf_fronts(matrix: Hierarchy, reach: np.ndarray) -> Fronts:
 
 def parent_fronts(matrix: Hierarchy, depth: int, children: Fronts) -> Fronts:
     """Join the fronts of the level below, ghosts included, in pairs."""
-    level, transfers, couplings = matrix.partition.levels[depth], matrix.transfers[depth], matrix.couplings[depth + 1]
+    level = matrix.partition.levels[depth]
+    transfers, couplings = matrix.bases[0].transfers[depth], matrix.couplings[0][depth + 1]
     first, second = level.children.T
     counts, ranks = children.bases.rows, children.bases.cols
     starts, sizes = level.spans(counts)

@@ -63,8 +63,9 @@ class Sweeps:
     A whitened unknown takes the row of its label, so that ``W`` is the same on any number of ranks.
     """
 
-    def __init__(self, partition: Partition, steps: list[Elimination]) -> None:
-        """`steps` run from the leaves to the root."""
+    def __init__(self, partition: Partition, steps: list[Elimination], weights: np.ndarray) -> None:
+        """`steps` run from the leaves to the root. They factor the matrix with its rows and columns over `weights`."""
+        self._weights = weights[:, None]
         sizes = [partition.leaf_sizes] + [step.kept_sizes for step in steps]
         self._stages = [_Stage(*each) for each in zip(partition.levels[-2::-1], sizes, steps, strict=False)]
         labels = np.concatenate([step.eliminated_labels for step in steps])
@@ -90,7 +91,7 @@ class Sweeps:
         return np.split(self._labelled.fetch(z), self._splits)
 
     def _up(self, rows: np.ndarray) -> list[np.ndarray]:
-        whitened = []
+        whitened, rows = [], rows / self._weights
         for stage in self._stages:
             z, rows = stage.up(rows)
             whitened.append(z)
@@ -100,4 +101,4 @@ class Sweeps:
         rows = np.zeros((0, whitened[0].shape[1]))
         for stage, z in zip(self._stages[::-1], whitened[::-1], strict=True):
             rows = stage.down(z, rows, transpose)
-        return rows
+        return rows / self._weights if transpose else rows * self._weights

@@ -1,63 +1,123 @@
-"""The symmetric H² format."""
+"""The H² format."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Blocks
+from petsc_h2.backend.blocks import Blocks, blockwise
+from petsc_h2.backend.dense import transposed
 from petsc_h2.tree.partition import Partition
+
+T = TypeVar("T")
+
+
+def both(symmetric: bool, make: Callable[[int], T]) -> tuple[T, T]:
+    """``make(side)`` for the rows, side 0, and for the columns, side 1. A symmetric matrix has one object for both."""
+    rows = make(0)
+    return rows, rows if symmetric else make(1)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Nested bases: ``U_t = diag(U_first_child, U_second_child) E_t``, and at a leaf ``U_t = E_t``."""
+
+    sizes: list[np.ndarray]  # for each level, of each slot; on the last level, the count of its points
+    transfers: list[Blocks]  # E_tᵀ of each owned node; transposed, because the kernels like long rows
+
+    @classmethod
+    def of(cls, partition: Partition, transfers: list[Blocks]) -> Basis:
+        """Collective."""
+        sizes = [level.with_ghosts(each.rows) for level, each in zip(partition.levels, transfers, strict=False)]
+        return cls([*sizes, partition.leaf_sizes], transfers)
+
+    @classmethod
+    def zeros(cls, partition: Partition, ranks: list[np.ndarray]) -> Basis:
+        """With the sizes ``ranks[level]`` on the owned nodes. Collective."""
+        levels = partition.levels
+        sizes = [level.with_ghosts(rank) for level, rank in zip(levels, ranks, strict=False)] + [partition.leaf_sizes]
+        return cls(sizes, [Blocks(rank, levels[i].spans(sizes[i + 1])[1]) for i, rank in enumerate(ranks)])
+
+    def halves(self, partition: Partition, depth: int) -> tuple[Blocks, Blocks]:
+        """The columns of each transfer that belong to the first child, and to the second."""
+        transfers = self.transfers[depth]
+        first, second = self.sizes[depth + 1][partition.levels[depth].children.T]
+        return transfers.window(0, 0, transfers.rows, first), transfers.window(0, first, transfers.rows, second)
 
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """One rank's share of a symmetric H² matrix. Each list is indexed like ``partition.levels``.
+    """One rank's share of an H² matrix. Lists are indexed like ``partition.levels``.
 
-    The admissible block of nodes ``t`` and ``s`` is ``U_t S_ts U_sᵀ``. The bases are nested:
-    ``U_t = diag(U_first_child, U_second_child) E_t``, and at a leaf ``U_t = E_t``.
+    For a pair ``t < s``, the block ``(t, s)`` is ``U_t S Vᵀ_s`` with ``S`` from ``couplings[0]``, and the
+    transpose of the block ``(s, t)`` is ``V_t S Uᵀ_s`` with ``S`` from ``couplings[1]``. So side 1 is
+    side 0 of the transposed matrix. On the last level the couplings are the dense blocks off the diagonal.
     """
 
     partition: Partition
-    sizes: list[np.ndarray]  # basis size of each slot; on the last level, the count of its points
-    transfers: list[Blocks]  # E_tᵀ of each owned node; transposed, because the kernels like long rows
-    couplings: list[Blocks]  # S_ts of each pair; on the last level, the dense blocks off the diagonal
+    bases: tuple[Basis, Basis]  # U and V
+    couplings: tuple[list[Blocks], list[Blocks]]
     diagonal: Blocks  # the dense diagonal block of each owned leaf
 
     @classmethod
-    def allocate(cls, partition: Partition, ranks: list[np.ndarray]) -> Hierarchy:
-        """The zero matrix, with the basis sizes ``ranks[level]`` on the owned nodes. Collective."""
+    def zeros(cls, partition: Partition, bases: tuple[Basis, Basis] | None = None) -> Hierarchy:
+        """The zero matrix, on the given bases or on empty ones. Collective."""
         levels = partition.levels
-        sizes = [level.with_ghosts(rank) for level, rank in zip(levels, ranks, strict=False)] + [partition.leaf_sizes]
-        transfers = [Blocks(rank, levels[i].spans(sizes[i + 1])[1]) for i, rank in enumerate(ranks)]
-        couplings = [Blocks(*size[level.pairs.T]) for level, size in zip(levels, sizes, strict=True)]
-        leaves = partition.leaf_sizes[: partition.points.owned]
-        return cls(partition, sizes, transfers, couplings, Blocks(leaves, leaves))
+        rows, cols = pair = bases or both(
+            True, lambda _: Basis.zeros(partition, [np.zeros(each.owned, np.int64) for each in levels[:-1]])
+        )
 
-    @classmethod
-    def zero(cls, partition: Partition) -> Hierarchy:
-        return cls.allocate(partition, [np.zeros(level.owned, np.int64) for level in partition.levels[:-1]])
+        def couplings(side: int) -> list[Blocks]:
+            sizes = zip(levels, pair[side].sizes, pair[1 - side].sizes, strict=True)
+            return [Blocks(left[level.pairs[:, 0]], right[level.pairs[:, 1]]) for level, left, right in sizes]
+
+        leaves = partition.leaf_sizes[: partition.points.owned]
+        return cls(partition, pair, both(rows is cols, couplings), Blocks(leaves, leaves))
+
+    @property
+    def symmetric(self) -> bool:
+        return self.bases[0] is self.bases[1]
+
+    @property
+    def sides(self) -> range:
+        """The sides that are stored."""
+        return range(1 if self.symmetric else 2)
 
     @property
     def local_nbytes(self) -> int:
-        return sum(blocks.data.nbytes for blocks in (*self.transfers, *self.couplings, self.diagonal))
+        stored = [blocks for side in self.sides for blocks in (*self.bases[side].transfers, *self.couplings[side])]
+        return sum(blocks.data.nbytes for blocks in (*stored, self.diagonal))
+
+    def transposed(self) -> Hierarchy:
+        if self.symmetric:
+            return self
+        (rows, cols), (upper, lower) = self.bases, self.couplings
+        return Hierarchy(self.partition, (cols, rows), (lower, upper), blockwise(transposed, self.diagonal))
+
+    def diagonal_entries(self) -> np.ndarray:
+        return blockwise(lambda block: np.diagonal(block, axis1=1, axis2=2)[:, None], self.diagonal).flat()
 
     def largest_ranks(self) -> tuple[int, ...]:
         """The largest basis on each level, from the children of the root to the leaves. Collective."""
-        local = np.array([size.max(initial=0) for size in self.sizes[1:-1]], np.int64)
-        return tuple(self.partition.tree.team.max(local).tolist())
+        local = np.array([[size.max(initial=0) for size in basis.sizes[1:-1]] for basis in self.bases], np.int64)
+        return tuple(self.partition.tree.team.max(local.max(axis=0)).tolist())
 
     def block_table(self) -> np.ndarray:
         """``(first row, first column, rows, columns, rank)`` of each local block; a dense one has rank -1."""
-        tree, points = self.partition.tree, self.partition.points
-        leaves = points.nodes[: points.owned]
-        groups = [
-            (depth, level.nodes[level.pairs], np.minimum(coupling.rows, coupling.cols))
-            for depth, (level, coupling) in enumerate(zip(self.partition.levels[:-1], self.couplings, strict=False))
-        ]
-        dense = np.concatenate([points.nodes[points.pairs], np.column_stack([leaves, leaves])])
-        tables = []
-        for depth, pairs, ranks in [*groups, (tree.depth, dense, np.full(len(dense), -1))]:
-            starts = tree.node_starts(depth)
-            tables.append(np.column_stack([starts[pairs], np.diff(starts)[pairs], ranks]))
-        return np.concatenate(tables)
+        tree, leaves = self.partition.tree, self.partition.points.nodes[: self.partition.points.owned]
+        groups = [(tree.depth, np.column_stack([leaves, leaves]), np.full(len(leaves), -1))]
+        for depth, level in enumerate(self.partition.levels):
+            for side, couplings in enumerate(self.couplings):
+                pairs, blocks = level.nodes[level.pairs][:, [side, 1 - side]], couplings[depth]
+                ranks = np.minimum(blocks.rows, blocks.cols) if depth <= tree.depth else np.full(len(pairs), -1)
+                groups.append((min(depth, tree.depth), pairs, ranks))
+        starts = [tree.node_starts(depth) for depth in range(tree.depth + 1)]
+        return np.concatenate(
+            [
+                np.column_stack([starts[depth][pairs], np.diff(starts[depth])[pairs], ranks])
+                for depth, pairs, ranks in groups
+            ]
+        )

@@ -12,7 +12,7 @@ from petsc_h2.tree.exchange import Exchange, owners_of
 
 
 class SparseTerm:
-    """This rank's rows, with global positions as columns. All but `entries` and the sizes is collective."""
+    """This rank's rows, with global positions as columns. All but `entries` and `diagonal` is collective."""
 
     def __init__(self, tree: ClusterTree, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> None:
         """Any rank may give any entry, by global position. Repeated entries add up."""
@@ -51,21 +51,39 @@ class SparseTerm:
         compact, columns = self._product_plan
         return compact @ columns.fetch(x)
 
-    def symmetric_part(self) -> SparseTerm:
-        return self._blend_with_transpose(0.5)
+    def transposed(self) -> SparseTerm:
+        rows, cols, values = self.entries()
+        return SparseTerm(self.tree, cols, rows, values)
 
+    def scaled(self, factor: float) -> SparseTerm:
+        rows, cols, values = self.entries()
+        return SparseTerm(self.tree, rows, cols, factor * values)
+
+    def diagonally_scaled(self, left: np.ndarray, right: np.ndarray) -> SparseTerm:
+        rows, cols, values = self.entries()
+        compact, columns = self._product_plan
+        weights = np.repeat(left, np.diff(compact.indptr)) * columns.fetch(right)[compact.indices]
+        return SparseTerm(self.tree, rows, cols, weights * values)
+
+    def diagonal(self) -> np.ndarray:
+        return self._rows[:, self.tree.positions].diagonal()
+
+    def symmetric_part(self) -> SparseTerm:
+        return (self + self.transposed()).scaled(0.5)
+
+    @cached_property
     def asymmetry(self) -> float:
         """The norm of the skew part, relative to that of the matrix."""
         norm = self.largest_row_sum()
-        return self._blend_with_transpose(-0.5).largest_row_sum() / norm if norm else 0.0
+        return (self + self.transposed().scaled(-1)).largest_row_sum() / (2 * norm) if norm else 0.0
+
+    @property
+    def symmetric(self) -> bool:
+        return self.asymmetry <= 1e-12  # room for the rounding of an assembly
 
     def largest_row_sum(self) -> float:
         """The infinity norm."""
         return self.tree.team.max(abs(self._rows).sum(axis=1).max(initial=0.0))
-
-    def _blend_with_transpose(self, weight: float) -> SparseTerm:
-        rows, cols, values = self.entries()
-        return SparseTerm(self.tree, np.r_[rows, cols], np.r_[cols, rows], np.r_[0.5 * values, weight * values])
 
     @cached_property
     def _product_plan(self) -> tuple[sp.csr_array, Exchange]:

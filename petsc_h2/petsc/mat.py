@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from petsc_h2.api.checks import checked_points, is_petsc, resolve_team
 from petsc_h2.api.compress import make_partition, run_build
 from petsc_h2.api.matrix import H2Matrix
-from petsc_h2.api.operators import block_function, in_tree_order
+from petsc_h2.api.operators import block_function, in_tree_order, transpose_function
 from petsc_h2.api.vectors import apply_unchecked
+from petsc_h2.build.judge import Task
 from petsc_h2.build.settings import Settings
-from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.petsc.coordinates import find_coordinates, set_coordinates
 from petsc_h2.petsc.options import from_options, print_help
 from petsc_h2.petsc.reporting import describe_matrix, describe_settings, logged, logged_sampling, show
@@ -34,6 +34,7 @@ class Mat:
         self._matrix: H2Matrix | None = None
         self._operator: Any = None
         self._settings: Settings | None = None  # of our own build, if there was one
+        self._version: object = None  # of the Mat that it compressed
 
     def setFromOptions(self, mat: Any) -> None:
         settings = from_options(Settings(), mat, "mat")
@@ -42,46 +43,106 @@ class Mat:
             raise ValueError("the Mat is already compressed with other -mat_h2_ options; set them before its first use")
 
     def assemblyEnd(self, mat: Any, kind: int) -> None:
-        if self._operator is not None or mat.query(OPERATOR_KEY) is not None:
+        operator = self._source(mat)
+        if operator is not None:
+            if resolve_team(None, mat).max(int(version_of(operator) != self._version)):
+                self._matrix = None
             self._built(mat)
 
     def mult(self, mat: Any, x: Any, y: Any) -> None:
-        matrix = self._built(mat)
-        with logged("H2Mult"):
-            y.array[:] = apply_unchecked(matrix._tree, matrix._apply, x.array_r)
+        y.array[:] = self._applied(mat, x.array_r, transpose=False)
+
+    def multTranspose(self, mat: Any, x: Any, y: Any) -> None:
+        y.array[:] = self._applied(mat, x.array_r, transpose=True)
+
+    def productSetFromOptions(self, mat: Any, kind: str, a: Any, b: Any, c: Any) -> bool:
+        return kind in ("AB", "AtB") and mat == a and b.getType().endswith("dense")
+
+    def productSymbolic(self, mat: Any, result: Any, kind: str, a: Any, b: Any, c: Any) -> None:
+        if not result.getType():
+            result.setSizes(b.getSizes())
+            result.setType(b.getType())
+        result.setUp()
+        result.assemble()
+
+    def productNumeric(self, mat: Any, result: Any, kind: str, a: Any, b: Any, c: Any) -> None:
+        result.getDenseArray()[:] = self._applied(mat, b.getDenseArray(readonly=True), transpose=kind == "AtB")
+
+    def getDiagonal(self, mat: Any, diagonal: Any) -> None:
+        diagonal.array[:] = self._built(mat).diagonal()
+
+    def norm(self, mat: Any, kind: int) -> float:
+        from petsc4py import PETSc
+
+        kinds: dict[int, Any] = {
+            PETSc.NormType.N1: 1,
+            PETSc.NormType.N2: 2,
+            PETSc.NormType.FRB: "fro",
+            PETSc.NormType.INF: np.inf,
+        }
+        return self._built(mat).norm(kinds.get(kind, f"NormType {kind}"))
+
+    def scale(self, mat: Any, factor: float) -> None:
+        self._hold(mat, factor * self._built(mat))
 
     def shift(self, mat: Any, amount: float) -> None:
+        self._hold(mat, self._built(mat).shift(amount))
+
+    def diagonalScale(self, mat: Any, left: Any, right: Any) -> None:
+        self._hold(mat, self._built(mat).diagonal_scale(*(side.array_r if side else None for side in (left, right))))
+
+    def duplicate(self, mat: Any, option: int) -> Any:
+        """An `H2Matrix` never changes, so a copy shares it."""
         matrix = self._built(mat)
-        self._matrix = matrix._plus(SparseTerm.identity(matrix._tree, amount))
+        return create_mat(matrix if option == mat.DuplicateOption.COPY_VALUES else 0.0 * matrix)
 
     def view(self, mat: Any, viewer: Any) -> None:
         lines = [describe_settings(self._settings)] if self._settings else []
         show(viewer, lines + (describe_matrix(self._matrix) if self._matrix else ["not yet compressed"]))
 
+    def _applied(self, mat: Any, x: np.ndarray, transpose: bool) -> np.ndarray:
+        matrix = self._built(mat)._matrix
+        with logged("H2Mult"):
+            return apply_unchecked(matrix.tree, matrix.transposed if transpose else matrix, x)
+
+    def _source(self, mat: Any) -> Any:
+        return mat.query(OPERATOR_KEY) or self._operator
+
+    def _hold(self, mat: Any, matrix: H2Matrix) -> None:
+        self._matrix = matrix
+        mat.setOption(mat.Option.SYMMETRIC, matrix._matrix.symmetric)
+
     def _built(self, mat: Any) -> H2Matrix:
         if self._matrix is None:
             with logged("H2Build"):
-                self._matrix = self._build(mat)
-            self._operator = None
+                self._hold(mat, self._build(mat))
+        assert self._matrix is not None
         return self._matrix
 
     def _build(self, mat: Any) -> H2Matrix:
-        team = resolve_team(None, mat)
-        operator = mat.query(OPERATOR_KEY) if self._operator is None else self._operator
-        with team.agree():
-            settings = from_options(Settings(), mat, "mat")
-            if operator is None:
-                raise ValueError(
-                    "this petsc_h2.Mat has no operator; make it with petsc_h2.create_mat, "
-                    f'or call mat.compose("{OPERATOR_KEY}", operator) before its first use'
-                )
+        team, operator, settings = resolve_team(None, mat), self._source(mat), from_options(Settings(), mat, "mat")
+        if operator is None:
+            raise ValueError(
+                "this petsc_h2.Mat has no operator; make it with petsc_h2.create_mat, "
+                f'or call mat.compose("{OPERATOR_KEY}", operator) before its first use'
+            )
         points = find_coordinates(team, mat, *([operator] if is_petsc(operator, "Mat") else []))
-        function = logged_sampling(block_function(team, operator, len(points)))
+        function, flipped = (
+            block_function(team, operator, len(points)),
+            transpose_function(team, operator, None, len(points)),
+        )
         partition = make_partition(team, points, settings)
-        result = run_build(in_tree_order(partition.tree, function), partition, settings)
-        self._settings = settings
-        _declare_symmetric(mat)
+        transpose = flipped and in_tree_order(partition.tree, logged_sampling(flipped))
+        result = run_build(
+            Task(in_tree_order(partition.tree, logged_sampling(function)), partition, transpose), settings
+        )
+        self._settings, self._version = settings, version_of(operator)
         return H2Matrix(result.matrix, result.report)
+
+
+def version_of(operator: Any) -> object:
+    """What differs once a PETSc Mat has changed. Any other operator is taken never to change."""
+    return (operator.id, operator.stateGet()) if is_petsc(operator, "Mat") else None
 
 
 def create_mat(source: Any, points: ArrayLike | None = None, *, comm: Any = None) -> Any:
@@ -97,7 +158,7 @@ def create_mat(source: Any, points: ArrayLike | None = None, *, comm: Any = None
     if isinstance(source, H2Matrix):
         if points is not None or comm is not None:
             raise TypeError("an H2Matrix has its points and its communicator; call create_mat(H)")
-        context._matrix, team, rows = source, source._tree.team, source._tree.user_size
+        team, rows = source._team, source._tree.user_size
     else:
         team = resolve_team(comm, source)
         if points is None:
@@ -110,8 +171,8 @@ def create_mat(source: Any, points: ArrayLike | None = None, *, comm: Any = None
     mat.setUp()
     if coordinates is not None:
         set_coordinates(mat, coordinates)
-    if context._matrix is None or context._matrix._is_symmetric():
-        _declare_symmetric(mat)
+    else:
+        context._hold(mat, source)
     return mat
 
 
@@ -119,8 +180,3 @@ def matrix_inside(mat: Any) -> H2Matrix | None:
     """The matrix of a Mat of our type, compressed now if need be. None for any other Mat."""
     context = mat.getPythonContext() if mat.getType() == "python" else None
     return context._built(mat) if isinstance(context, Mat) else None
-
-
-def _declare_symmetric(mat: Any) -> None:
-    mat.setOption(mat.Option.SYMMETRIC, True)
-    mat.setOption(mat.Option.SYMMETRY_ETERNAL, True)

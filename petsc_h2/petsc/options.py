@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
-from petsc_h2.build.settings import Settings, budget, choice
+from petsc_h2.api.checks import agreed, resolve_team
+from petsc_h2.build.settings import Settings, budget, choice, flag, integer, number
+from petsc_h2.invert.schulz import SchulzSettings
 
 S = TypeVar("S", bound=Settings)
 
@@ -16,23 +18,40 @@ _BOOLEANS |= {"0": False, "false": False, "no": False, "off": False}
 @dataclass(frozen=True)
 class PCSettings(Settings):
     max_products: int = budget(1024)  # a rough preconditioner still works, and a Newton solve may build many
-    inverse: str = choice("factor", "How to invert the matrix")
+    update: bool = flag("When the sampled part has moved, fit its difference from the last matrix")
+    precondition: bool = flag("Fit low rank in the norm of Pmat, or in an update of the last factor")
+    inverse: str = choice("factor", "How to invert the matrix", "schulz")
+    inverse_rtol: float = number(1e-4, "Relative error of the schulz inverse")
+    hyperorder: int = integer(SchulzSettings.order, "Order of the schulz iteration, such as 2, 8, 16 or 32", 2)
+    threshold: str = choice("dynamic", "Compress early schulz iterates loosely, or all to inverse_rtol", "static")
+    unroll: bool = flag("Fold the schulz iterations from a warm start into one construction")
+    maxits: int = integer(SchulzSettings.max_iterations, "Most schulz iterations", 1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.precondition and self.method not in ("auto", "lowrank"):
+            raise ValueError(
+                f"-pc_h2_precondition applies to low rank, not to {self.method}; use -pc_h2_method lowrank"
+            )
+
+    def schulz(self) -> SchulzSettings:
+        return SchulzSettings(self.inverse_rtol, self.hyperorder, self.threshold, self.unroll, None, self.maxits)
 
 
 def from_options(settings: S, owner: Any, family: str) -> S:
-    """`settings`, overridden by the ``-<prefix><family>_h2_*`` options of a PETSc object."""
+    """`settings`, overridden by the ``-<prefix><family>_h2_*`` options of a PETSc object. Collective."""
     from petsc4py import PETSc
 
-    options, changes = PETSc.Options(), {}
-    for setting in fields(settings):
-        name = _option_name(owner, family, setting.name)
-        if options.hasName(name):
-            text = options.getString(name, "")
-            value = _parsed(text, type(setting.default))
-            if value is None or not setting.metadata["accepts"](value):
-                raise ValueError(f"-{name} is {text!r}, but must be {setting.metadata['expected']}")
-            changes[setting.name] = value
-    return replace(settings, **changes)
+    team, options, values = resolve_team(owner.getComm()), PETSc.Options(), dict(vars(settings))
+    with team.agree():
+        for setting in fields(settings):
+            name = _option_name(owner, family, setting.name)
+            if options.hasName(name):
+                text = options.getString(name, "")
+                values[setting.name] = value = _parsed(text, setting.metadata["kind"])
+                if value is None or not setting.metadata["accepts"](value):
+                    raise ValueError(f"-{name} is {text!r}, but must be {setting.metadata['expected']}")
+    return agreed(team, type(settings), **values)
 
 
 def print_help(settings: Settings, owner: Any, family: str) -> None:

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from petsc_h2.api.checks import is_petsc, resolve_team
+from petsc_h2.api.checks import is_petsc
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.api.vectors import apply_unchecked
+from petsc_h2.petsc.inverses import describe_inverse
 from petsc_h2.petsc.mat import matrix_inside
 from petsc_h2.petsc.options import from_options, print_help
 from petsc_h2.petsc.reporting import describe_matrix, describe_settings, logged, show
@@ -22,7 +23,7 @@ _TRACKER_KEY = "petsc_h2"
 class PC:
     """The preconditioner of ``-pc_type python -pc_python_type petsc_h2.PC``. PETSc calls the methods.
 
-    It compresses ``Amat − Pmat`` from products, adds a sparse ``Pmat`` back exactly, and factors the sum.
+    It compresses ``Amat − Pmat`` from products, adds a sparse ``Pmat`` back exactly, and inverts the sum.
     Its options are ``-pc_h2_*``.
     """
 
@@ -31,6 +32,9 @@ class PC:
 
     def setUp(self, pc: Any) -> None:
         _configured(pc).update(*pc.getOperators())
+
+    def reset(self, pc: Any) -> None:
+        _tracker(pc).reset()
 
     def preSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
         # PETSc calls setUp only when Pmat has changed.
@@ -43,7 +47,8 @@ class PC:
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         y.array[:] = _swept(pc, "solve", x.array_r)
 
-    applyTranspose = apply
+    def applyTranspose(self, pc: Any, x: Any, y: Any) -> None:
+        y.array[:] = _swept(pc, "transpose", x.array_r)
 
     def matApply(self, pc: Any, x: Any, y: Any) -> None:
         y.getDenseArray()[:] = _swept(pc, "solve", x.getDenseArray(readonly=True))
@@ -57,13 +62,11 @@ class PC:
     def view(self, pc: Any, viewer: Any) -> None:
         tracker = _tracker(pc)
         lines = [describe_settings(tracker.settings)]
-        if tracker.matrix is None or tracker.factor is None:
+        if tracker.matrix is None or tracker.inverse is None:
             lines.append("not yet set up")
         else:
-            lines += describe_matrix(tracker.matrix)
-            lines.append(f"factor memory: {tracker.factor.nbytes / 1e6:.3g} MB")
-            lines.append(f"lifted pivots: {tracker.factor.report.lifted}")
-        counts = f"builds {tracker.builds}, checks {tracker.checks}, factorizations {tracker.factorizations}"
+            lines += describe_matrix(tracker.matrix) + describe_inverse(tracker.inverse)
+        counts = f"builds {tracker.builds}, checks {tracker.checks}, inversions {tracker.inversions}"
         show(viewer, [*lines, f"products spent in all: {tracker.products} ({counts})"])
 
 
@@ -97,18 +100,26 @@ def _tracker(pc: Any) -> Tracker:
 
 def _configured(pc: Any) -> Tracker:
     tracker = _tracker(pc)
-    with resolve_team(pc.getComm()).agree():
-        tracker.configure(from_options(tracker.settings, pc, "pc"))
+    tracker.configure(from_options(tracker.settings, pc, "pc"))
     return tracker
 
 
 def _swept(pc: Any, sweep: str, x: np.ndarray) -> np.ndarray:
     tracker = _tracker(pc)
-    if tracker.factor is None:  # PETSc skips setUp when a PC that was in use changes to our type
+    if tracker.inverse is None:  # PETSc skips setUp when a PC that was in use changes to our type
         _configured(pc).update(*pc.getOperators())
-    assert tracker.factor is not None
+    inverse = tracker.inverse
+    assert inverse is not None
+    if not isinstance(inverse, H2Matrix):
+        operator = getattr(inverse._sweeps, "solve" if sweep == "transpose" else sweep)
+    elif sweep in ("solve", "transpose"):
+        operator = inverse._matrix if sweep == "solve" else inverse._matrix.transposed
+    else:
+        raise ValueError(
+            "an explicit inverse has no symmetric halves; use -pc_h2_inverse factor, or another -ksp_pc_side"
+        )
     with logged("H2Solve"):
-        return apply_unchecked(tracker.factor._tree, getattr(tracker.factor._sweeps, sweep), x)
+        return apply_unchecked(inverse._tree, operator, x)
 
 
 def _reuse_requested(pc: Any) -> bool:

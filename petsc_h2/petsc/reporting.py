@@ -12,6 +12,8 @@ import numpy as np
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.build.settings import Settings
 
+_ALWAYS_SHOWN = ("rtol", "max_products", "method", "leafsize", "inverse")
+
 
 @cache
 def _event(name: str) -> Any:
@@ -36,7 +38,11 @@ def logged_sampling(function: Callable[[np.ndarray], Any]) -> Callable[[np.ndarr
 
 
 def describe_settings(settings: Settings) -> str:
-    return ", ".join(f"{name} {value}" for name, value in vars(settings).items() if name != "monitor")
+    return ", ".join(
+        f"{name} {value}"
+        for name, value in vars(settings).items()
+        if name != "monitor" and (name in _ALWAYS_SHOWN or value != getattr(type(settings), name))
+    )
 
 
 def describe_matrix(matrix: H2Matrix) -> list[str]:
@@ -44,7 +50,7 @@ def describe_matrix(matrix: H2Matrix) -> list[str]:
     return [
         f"largest ranks by level, from the top: {' '.join(map(str, report.ranks)) or 'none'}",
         f"matrix memory: {matrix.nbytes / 1e6:.3g} MB",
-        f"products spent on this matrix: {report.products}",
+        f"products spent on this matrix: {report.products} ({report.method})",
         f"estimated relative error: {report.error:.2e} ({'converged' if report.converged else 'NOT converged'})",
     ]
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from petsc_h2.tree.exchange import Exchange, owners_of
@@ -21,12 +23,11 @@ class ClusterTree:
     count of ranks, nor, but for repeated points, on the user's numbering.
     """
 
-    def __init__(self, team: Team, points: np.ndarray, leafsize: int) -> None:
-        """Collective. `points` is ``(local rows, dim)``, and no leaf gets more than `leafsize` of them."""
-        self.team = team
-        self.user_bounds = team.bounds(len(points))
+    def __init__(self, team: Team, user_size: int, depth: int) -> None:
+        """The shape and the owners alone; `of_points` and `adopt` give it an order. Collective."""
+        self.team, self.depth = team, depth
+        self.user_bounds = team.bounds(user_size)
         self.n = int(self.user_bounds[-1])
-        self.depth = (-(-self.n // leafsize) - 1).bit_length()
 
         subtrees = team.size if team.size.bit_count() == 1 else _SUBTREES_PER_RANK * team.size
         self.cut = min((subtrees - 1).bit_length(), self.depth)
@@ -36,7 +37,29 @@ class ClusterTree:
         self.positions = np.arange(self.bounds[team.rank], self.bounds[team.rank + 1])
 
         self.boxes: list[tuple[np.ndarray, np.ndarray]] = []  # for each level, lower and upper corners
-        self._permutation = Exchange.request(team, self.user_bounds, self._order(points))
+
+    @classmethod
+    def of_points(cls, team: Team, points: np.ndarray, leafsize: int) -> ClusterTree:
+        """Collective. `points` is ``(local rows, dim)``, and no leaf gets more than `leafsize` of them."""
+        tree = cls(team, len(points), (-(-team.sum(len(points)) // leafsize) - 1).bit_length())
+        tree.adopt(tree._order(points))
+        return tree
+
+    def adopt(self, user_rows: np.ndarray) -> None:
+        """Set the user's global row at each local position. Collective."""
+        self.user_rows = user_rows
+        self._permutation = Exchange.request(self.team, self.user_bounds, user_rows)
+
+    def same_as(self, other: ClusterTree) -> bool:
+        """Collective."""
+        if self.team is not other.team or (self.n, self.depth) != (other.n, other.depth):
+            return False
+        pairs: list[tuple[Any, Any]] = [
+            (self.user_rows, other.user_rows),
+            (self.user_bounds, other.user_bounds),
+            (self.boxes[-1], other.boxes[-1]),
+        ]
+        return not self.team.max(int(not all(np.array_equal(mine, theirs) for mine, theirs in pairs)))
 
     @property
     def local_size(self) -> int:

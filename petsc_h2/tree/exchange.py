@@ -88,7 +88,7 @@ class Exchange:
             peer: parcels[me] if peer == me else np.empty((len(rows), *source.shape[1:]), source.dtype)
             for peer, rows in incoming.items()
         }
-        requests = [comm.Irecv(buffer, peer) for peer, buffer in arrivals.items() if peer != me]
+        requests = [comm.Irecv(buffer, peer, tag=0) for peer, buffer in arrivals.items() if peer != me]
         requests += [comm.Isend(buffer, peer) for peer, buffer in parcels.items() if peer != me]
         mpi().Request.Waitall(requests)
         return [(xp.asarray(incoming[peer]), xp.asarray(values)) for peer, values in arrivals.items()]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Blocks, starts_of
+from petsc_h2.backend.blocks import Blocks, joined, starts_of
 from petsc_h2.tree.cluster import ClusterTree
-from petsc_h2.tree.exchange import Exchange
+from petsc_h2.tree.exchange import Exchange, owners_of
 
 _CHILD_PAIRS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
@@ -45,6 +45,15 @@ class Level:
         """The halo of ``blocks.data``, with one block for each slot."""
         return self.halo.expand(blocks.offsets, blocks.entries)
 
+    def share(self, owned: Blocks) -> Blocks:
+        """Extend one block for each owned node to one for each slot."""
+        if not self.halo.sends and not self.halo.receives:
+            return owned
+        blocks = Blocks(self.with_ghosts(owned.rows), self.with_ghosts(owned.cols))
+        blocks[: self.owned].add_at(0, 0, owned)
+        self.block_halo(blocks).fill_ghosts(blocks.data)
+        return blocks
+
 
 class Partition:
     """Which pairs of nodes are low-rank blocks, and which pairs of leaves stay dense.
@@ -56,14 +65,23 @@ class Partition:
     again: its rows are the points themselves, and its pairs are the dense blocks off the diagonal.
     """
 
-    def __init__(self, tree: ClusterTree, eta: float | None = None) -> None:
+    def __init__(self, tree: ClusterTree, eta: float | None = None, pairs: list[np.ndarray] | None = None) -> None:
+        """Collective. `pairs` are those of an earlier partition, as from a file."""
         self.tree, self.eta = tree, eta
-        pairs = self._block_pairs()
+        self.all_pairs = pairs or [each[np.lexsort(each.T[::-1])] for each in self._block_pairs()]
         self.levels: list[Level] = []
-        for level in reversed(range(tree.depth + 2)):
-            self.levels.insert(0, self._view(level, pairs[level]))
+        for depth in reversed(range(tree.depth + 2)):
+            self.levels.insert(0, view(tree, depth, self.all_pairs[depth], *self.levels[:1]))
         self.points = self.levels[-1]
         self.leaf_sizes = np.diff(tree.node_starts(tree.depth))[self.points.nodes]
+
+    def with_eta(self, eta: float | None) -> Partition:
+        return self if eta == self.eta else Partition(self.tree, eta)
+
+    def leaf_blocks(self, rows: np.ndarray) -> Blocks:
+        """A ``(local rows, k)`` array, cut at the owned leaves."""
+        sizes = self.leaf_sizes[: self.points.owned]
+        return Blocks.from_flat(sizes, np.full_like(sizes, rows.shape[1]), rows)
 
     def _block_pairs(self) -> list[np.ndarray]:
         """For each level, and then for the points, the ``(row, column)`` nodes with row < column."""
@@ -86,21 +104,40 @@ class Partition:
         distances = np.linalg.norm(centres[rows] - centres[cols], axis=1)
         return (distances > 0) & (diameters[rows] + diameters[cols] <= 2 * self.eta * distances)
 
-    def _view(self, level: int, pairs: np.ndarray) -> Level:
-        tree, rank = self.tree, self.tree.team.rank
-        bounds = tree.node_bounds(min(level, tree.depth))
-        owned = np.arange(bounds[rank], bounds[rank + 1])
-        pairs = pairs[np.isin(pairs[:, 0], owned)]
-        # The owner of a first child owns the parent, which needs the second child too.
-        siblings = owned[owned % 2 == 0] + 1 if 0 < level <= tree.depth else owned[:0]
-        ghosts = np.setdiff1d(np.concatenate([pairs[:, 1], siblings]), owned)
-        nodes = np.concatenate([owned, ghosts])
 
-        children = np.stack([2 * owned, 2 * owned + 1] if level < tree.depth else [owned, owned], axis=1)
-        return Level(
-            nodes=nodes,
-            owned=len(owned),
-            pairs=np.searchsorted(nodes, pairs),
-            halo=Exchange.request(tree.team, bounds, ghosts, first_slot=len(owned)),
-            children=np.searchsorted(self.levels[0].nodes, children) if self.levels else children[:0],
-        )
+def view(tree: ClusterTree, depth: int, pairs: np.ndarray, below: Level | None = None) -> Level:
+    """This rank's view of a level that has the blocks `pairs`. Collective."""
+    bounds = tree.node_bounds(min(depth, tree.depth))
+    owned = np.arange(bounds[tree.team.rank], bounds[tree.team.rank + 1])
+    pairs = pairs[np.isin(pairs[:, 0], owned)]
+    # The owner of a first child owns the parent, which needs the second child too.
+    siblings = owned[owned % 2 == 0] + 1 if 0 < depth <= tree.depth else owned[:0]
+    ghosts = np.setdiff1d(np.concatenate([pairs[:, 1], siblings]), owned)
+    nodes = np.concatenate([owned, ghosts])
+
+    children = np.stack([2 * owned, 2 * owned + 1] if depth < tree.depth else [owned, owned], axis=1)
+    return Level(
+        nodes=nodes,
+        owned=len(owned),
+        pairs=np.searchsorted(nodes, pairs),
+        halo=Exchange.request(tree.team, bounds, ghosts, first_slot=len(owned)),
+        children=np.searchsorted(below.nodes, children) if below else children[:0],
+    )
+
+
+def to_owners(tree: ClusterTree, depth: int, keys: np.ndarray, blocks: Blocks) -> tuple[np.ndarray, Blocks]:
+    """Send each block, with its row of `keys`, to the owner of the node ``keys[:, 0]``. Collective."""
+    team = tree.team
+    if team.size == 1:
+        return keys, blocks
+    owners = owners_of(tree.node_bounds(min(depth, tree.depth)), keys[:, 0])
+    away = owners != team.rank
+    leaving = blocks[away]
+    arrived, rows, cols = team.route(owners[away], keys[away], leaving.rows, leaving.cols)
+    (flat,) = team.route(np.repeat(owners[away], leaving.entries), leaving.flat())
+    return np.concatenate([keys[~away], arrived]), joined(blocks[~away], Blocks.from_flat(rows, cols, flat))
+
+
+def pair_keys(pairs: np.ndarray) -> np.ndarray:
+    """One number for each ``(row, column)`` pair of nodes, in the same order."""
+    return (pairs[:, 0] << 31) + pairs[:, 1]

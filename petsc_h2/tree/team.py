@@ -47,6 +47,14 @@ class Team:
         """Every rank's item, on every rank."""
         return self.comm.allgather(item)
 
+    def pass_to_first(self, sender: int, item: T) -> T | None:
+        """Rank 0 gets the item of rank `sender`, and the others None."""
+        if self.rank == 0:
+            return self.comm.recv(source=sender, tag=1) if sender else item
+        if self.rank == sender:
+            self.comm.send(item, dest=0, tag=1)
+        return None
+
     def bounds(self, local_size: int) -> np.ndarray:
         """Rank ``r`` holds rows ``bounds[r] : bounds[r + 1]`` when each holds its `local_size` in turn."""
         return np.cumsum([0, *self.gather(local_size)])
@@ -57,7 +65,10 @@ class Team:
             return list(arrays)
         order = np.argsort(destinations, kind="stable")
         parts = np.split(order, np.searchsorted(destinations[order], np.arange(1, self.size)))
-        arrived = self.comm.alltoall([[array[part] for array in arrays] for part in parts])
+        parcels = [[array[part] for array in arrays] for part in parts]
+        own, parcels[self.rank] = parcels[self.rank], []
+        arrived = self.comm.alltoall(parcels)
+        arrived[self.rank] = own
         return [np.concatenate(pieces) for pieces in zip(*arrived, strict=True)]
 
     @contextmanager
@@ -75,14 +86,15 @@ class Team:
         if first == self.size:
             return
         if error is not None and first == self.rank:
-            self.comm.bcast(_portable(error), root=first)
+            # Pickling drops the cause, which is where PETSc keeps the error of a Python shell.
+            self.comm.bcast((_portable(error), error.__cause__ and _portable(error.__cause__)), root=first)
             raise error
-        failure = self.comm.bcast(None, root=first)
+        failure, cause = self.comm.bcast(None, root=first)
         failure.add_note(f"(raised on rank {first}, and passed on to rank {self.rank})")
-        raise failure
+        raise failure from cause
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     """The error itself if it survives the trip to another rank, else its text."""
     try:
         if str(pickle.loads(pickle.dumps(error))) == str(error):

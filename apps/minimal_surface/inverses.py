@@ -1,0 +1,57 @@
+"""The table of ways to invert the Hessian."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+import petsc_h2
+
+from ..newton import compile_kernels
+from .model import Surface
+
+
+def compare_inverses(
+    surface: Surface, first: np.ndarray, second: np.ndarray, rtol: float
+) -> tuple[petsc_h2.H2Matrix, bool]:
+    """Cold starts invert the Hessian at `first`, and warm ones that at `second`. Returns an inverse, and success."""
+    world = PETSc.COMM_WORLD.tompi4py()
+    rows = np.array_split(np.arange(len(first)), world.size)[world.rank]
+    cold, warm = (
+        petsc_h2.from_sparse(surface.hessian(m)[rows], surface.points[rows], comm=world) for m in (first, second)
+    )
+    reports = []
+
+    def row(name: str, paper: str, matrix: petsc_h2.H2Matrix, **options: Any) -> petsc_h2.H2Matrix:
+        start = time.perf_counter()
+        inverse = petsc_h2.inverse(matrix, rtol=rtol, **options)
+        reports.append(report := inverse.report)
+        assert report.residual is not None
+        _print(name, report.iterations, paper, sum(report.samples), time.perf_counter() - start, report.residual)
+        return inverse
+
+    compile_kernels()
+    PETSc.Sys.Print(f"\n{'method':<26}{'iterations':>11}{'paper':>7}{'samples':>9}{'seconds':>9}{'residual':>10}")
+    row("cold, static threshold", "16", cold, threshold="static")
+    guess = row("cold, dynamic threshold", "", cold)
+    for order, paper in ((8, "7"), (16, "6"), (32, "6")):
+        row(f"cold, order {order}", paper, cold, order=order)
+    row("warm, static threshold", "6", warm, guess=guess, threshold="static")
+    row("warm, dynamic threshold", "", warm, guess=guess)
+    row("warm, unrolled", "1", warm, guess=guess, unroll=True)
+
+    start = time.perf_counter()
+    factor = cold.factor()
+    seconds, probe = time.perf_counter() - start, np.random.default_rng(0).standard_normal(len(first))[rows]
+    for _ in range(5):  # the power method on the residual
+        probe = probe / (np.sqrt(world.allreduce(probe @ probe)) or 1)
+        probe = probe - cold @ factor.solve(probe)
+    _print("direct factor", 0, "", 0, seconds, np.sqrt(world.allreduce(probe @ probe)))
+    return guess, all(report.converged for report in reports)
+
+
+def _print(name: str, iterations: int, paper: str, samples: int, seconds: float, residual: float) -> None:
+    PETSc.Sys.Print(f"{name:<26}{iterations:>11}{paper:>7}{samples:>9}{seconds:>9.1f}{residual:>10.1e}")

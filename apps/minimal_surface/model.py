@@ -1,0 +1,56 @@
+"""The area ``∫ sqrt(1 + |∇m|²)`` over the unit square, by differences on a grid whose squares are cut in two.
+
+The boundary values are those of Scherk's surface, which is therefore the exact solution.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
+
+from ..triangles import IDENTITY, Triangles
+
+_STEEPNESS = 2.4  # at π the surface is vertical at the edges
+
+
+class Surface:
+    """The unknowns are the heights at the ``side × side`` inner vertices."""
+
+    def __init__(self, side: int) -> None:
+        self.mesh = Triangles.unit_square(side + 1)
+        x, y = (self.mesh.vertices - 0.5).T
+        self.exact = np.log(np.cos(_STEEPNESS * y) / np.cos(_STEEPNESS * x)) / _STEEPNESS
+        self._inner = np.flatnonzero(np.maximum(abs(x), abs(y)) < 0.5)
+        self.points = self.mesh.vertices[self._inner]
+        self.pattern = self._restricted(self.mesh.neighbours)
+
+    def heights(self, m: np.ndarray) -> np.ndarray:
+        """At all vertices."""
+        heights = self.exact.copy()
+        heights[self._inner] = m
+        return heights
+
+    def start(self) -> np.ndarray:
+        """The harmonic extension of the boundary values."""
+        laplacian = self.mesh.stiffness(IDENTITY)
+        return spsolve(
+            self._restricted(laplacian), -(laplacian @ self.heights(np.zeros(len(self._inner))))[self._inner]
+        )
+
+    def value_and_gradient(self, m: np.ndarray) -> tuple[float, np.ndarray]:
+        slope, stretch = self._slope(m)
+        return self.mesh.areas @ stretch, (self.mesh.gradient.T @ (self.mesh.areas * slope / stretch).ravel())[
+            self._inner
+        ]
+
+    def hessian(self, m: np.ndarray) -> sp.csr_array:
+        slope, stretch = self._slope(m)
+        return self._restricted(self.mesh.stiffness((IDENTITY - slope[:, None] * slope / stretch**2) / stretch))
+
+    def _slope(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slope = (self.mesh.gradient @ self.heights(m)).reshape(2, -1)
+        return slope, np.sqrt(1 + (slope**2).sum(axis=0))
+
+    def _restricted(self, matrix: sp.csr_array) -> sp.csr_array:
+        return matrix[self._inner][:, self._inner]

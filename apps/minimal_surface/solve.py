@@ -1,0 +1,43 @@
+"""Newton's method by TAO. The Hessian is sparse, so the PC inverts it with no sampling."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+import petsc_h2
+
+from ..distribute import local_part, refill, to_mat, whole
+from ..newton import choose_h2, newton_solver
+from .model import Surface
+
+
+def minimize(surface: Surface) -> tuple[list[np.ndarray], bool]:
+    """The iterates, and whether they converged."""
+    hessian, iterates = to_mat(surface.pattern), []
+    m, gradient = hessian.createVecs()
+    m.array[:] = local_part(m, surface.start())
+    petsc_h2.set_coordinates(hessian, local_part(m, surface.points))
+
+    def evaluate(tao: Any, m: Any, gradient: Any) -> float:
+        area, slope = surface.value_and_gradient(whole(m))
+        gradient.array[:] = local_part(m, slope)
+        return area
+
+    def progress(tao: Any) -> None:
+        step, area, norm, *_ = tao.getSolutionStatus()
+        iterates.append(whole(m))
+        PETSc.Sys.Print(f"  step {step:3d}  area {area:.10f}  gradient {norm:.1e}")
+
+    tao = PETSc.TAO().create()
+    tao.setSolution(m)
+    tao.setObjectiveGradient(evaluate, gradient)
+    tao.setHessian(lambda tao, m, amat, pmat: refill(amat, surface.hessian(whole(m))), hessian, hessian)
+    tao.setMonitor(progress)
+    choose_h2(newton_solver(tao, gatol=1e-9))
+    tao.solve()
+    converged = tao.getConvergedReason() > 0
+    tao.destroy()
+    return iterates or [whole(m)], converged

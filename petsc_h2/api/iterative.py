@@ -1,0 +1,88 @@
+"""Explicit inverses and square roots."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from petsc_h2.api.checks import agreed, monitor_of, warn_of_shortfall
+from petsc_h2.api.matrix import H2Matrix
+from petsc_h2.invert.roots import square_root
+from petsc_h2.invert.schulz import Iterated, SchulzSettings, invert
+from petsc_h2.tree.team import Team
+
+
+def inverse(
+    H: H2Matrix,
+    *,
+    rtol: float = SchulzSettings.rtol,
+    order: int = SchulzSettings.order,
+    guess: H2Matrix | None = None,
+    threshold: str = SchulzSettings.threshold,
+    unroll: bool = SchulzSettings.unroll,
+    cutoff: float | None = SchulzSettings.cutoff,
+    max_iterations: int = SchulzSettings.max_iterations,
+    monitor: bool = SchulzSettings.monitor,
+) -> H2Matrix:
+    """The inverse ``X`` as a matrix, by the Newton-Schulz iteration. It warns if it does not converge. Collective.
+
+    Args:
+        H: any nonsingular matrix, or with `cutoff` any matrix.
+        rtol: the bound on the relative 2-norm error of ``X``. ``report.residual`` is ``‖I − H X‖₂``.
+        order: 2, or a higher order such as 8, 16 or 32, which takes fewer iterations of more products each.
+        guess: a warm start, such as the inverse of the last Newton step's matrix.
+        threshold: "dynamic" compresses early iterates loosely, and "static" all to `rtol`.
+        unroll: fold all iterations that a good guess needs into one construction.
+        cutoff: give the pseudo-inverse, ignoring singular values below ``cutoff · ‖H‖₂``.
+        max_iterations: the limit.
+        monitor: print a line for each iteration.
+    """
+    team = _team_of(H)
+    values = {"rtol": rtol, "order": order, "threshold": threshold, "unroll": unroll, "cutoff": cutoff}
+    settings = agreed(team, SchulzSettings, max_iterations=max_iterations, monitor=monitor, **values)
+    if cutoff is not None and (guess is not None or unroll):
+        raise ValueError("a pseudo-inverse counts its steps from a cold start; leave out guess and unroll, or cutoff")
+    if guess is not None:
+        H._require_layout_of(guess)
+    start = guess._on_tree_of(H)._matrix if guess else None
+    return _wrapped("the inverse", H, invert(H._matrix, settings, start, monitor_of(team, monitor)), rtol)
+
+
+def sqrt(
+    H: H2Matrix,
+    *,
+    rtol: float = SchulzSettings.rtol,
+    max_iterations: int = SchulzSettings.max_iterations,
+    monitor: bool = False,
+) -> H2Matrix:
+    """The symmetric square root of a positive definite matrix, as a matrix. The arguments are those of `inverse`."""
+    return _root(H, False, rtol=rtol, max_iterations=max_iterations, monitor=monitor)
+
+
+def inv_sqrt(
+    H: H2Matrix,
+    *,
+    rtol: float = SchulzSettings.rtol,
+    max_iterations: int = SchulzSettings.max_iterations,
+    monitor: bool = False,
+) -> H2Matrix:
+    """The inverse of `sqrt`."""
+    return _root(H, True, rtol=rtol, max_iterations=max_iterations, monitor=monitor)
+
+
+def _root(matrix: H2Matrix, inverted: bool, **values: float) -> H2Matrix:
+    team = _team_of(matrix)
+    settings = agreed(team, SchulzSettings, **values)
+    matrix._require_symmetric("a square root")
+    result = square_root(matrix._matrix, settings, inverted, monitor_of(team, settings.monitor))
+    return _wrapped("the square root", matrix, result, settings.rtol)
+
+
+def _team_of(matrix: object) -> Team:
+    if not isinstance(matrix, H2Matrix):
+        raise TypeError(f"H is a {type(matrix).__name__}; make an H2Matrix with petsc_h2.compress or from_sparse")
+    return matrix._team
+
+
+def _wrapped(what: str, source: H2Matrix, result: Iterated, rtol: float) -> H2Matrix:
+    warn_of_shortfall(what, result.report, rtol, result.shortfall)
+    return H2Matrix(result.matrix, replace(result.report, products=source.report.products))

@@ -1,0 +1,132 @@
+"""Grow one sketch until some matrix that is fitted to it meets the tolerance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from petsc_h2.backend.threads import one_blas_thread
+from petsc_h2.build.fit import OVERSAMPLING, fit
+from petsc_h2.build.judge import HELD_OUT, Candidate, Judge
+from petsc_h2.build.lowrank import LowRank, nystrom
+from petsc_h2.matrix.arithmetic import add
+from petsc_h2.matrix.composite import Composite
+
+_FIRST_COLUMNS = 16
+_MOST_ALTERNATIONS = 25
+
+
+class Growth:
+    """The methods "sketch", "lowrank" and "hybrid", or with "auto" all three. Collective."""
+
+    def __init__(self, judge: Judge) -> None:
+        self.judge, self.sketch, self.method = judge, judge.sketch, judge.settings.method
+        self.leaf = -(-judge.tree.n >> judge.tree.depth)
+        self.tightening = 1.0  # of the threshold
+        self.starved = True  # whether the last fit was short of columns
+        self.history: dict[str, Candidate] = {}  # the last candidate of each method
+
+    def run(self) -> None:
+        judge, sketch = self.judge, self.sketch
+        # A hierarchical fit needs more columns than a leaf has rows.
+        hierarchical = min(self.leaf + max(self.leaf // 2, 16), self._affordable())
+        columns = _FIRST_COLUMNS if self.method in ("auto", "lowrank") else hierarchical
+        columns = min(max(columns, judge.task.first_columns), self._affordable())
+        while columns > 0:
+            sketch.grow(columns + HELD_OUT)
+            candidates = self._candidates(columns >= max(hierarchical, self.leaf + OVERSAMPLING))
+            if not candidates or judge.confirmed(best := min(candidates, key=judge.likely_error)):
+                return
+            last = self.history.get(best.method)
+            stalled = last is not None and best.frobenius_error > 0.85 * last.frobenius_error
+            if stalled and (judge.noisy(best) or columns > 4 * judge.tree.n + 64):
+                return
+            retried = last is not None and last.columns == columns
+            if best.method != "lowrank" and not self.starved and not (stalled and retried):
+                self.tightening /= 3  # the threshold is at fault, and another fit costs no product
+            else:
+                wider = min(self._affordable(), *map(self._next_columns, candidates))
+                if wider <= columns:
+                    return
+                columns = min(wider, hierarchical) if columns < hierarchical and self.method == "auto" else wider
+            self.history.update({each.method: each for each in candidates})
+
+    def _affordable(self) -> int:
+        """How many columns a fit may have."""
+        judge, sketch = self.judge, self.sketch
+        left = judge.settings.max_products - sketch.products
+        if sketch.complete or sketch.columns + left // sketch.sides >= judge.tree.n:
+            return np.iinfo(np.int32).max
+        return sketch.columns + judge.spare_products // sketch.sides - HELD_OUT
+
+    def _candidates(self, wide_enough: bool) -> list[Candidate]:
+        judge, omega = self.judge, self.sketch.omega[:, :-HELD_OUT]
+        images = [judge.difference(omega, y[:, :-HELD_OUT], side) for side, y in enumerate(self.sketch.images)]
+        candidates = []
+        with one_blas_thread():
+            if wide_enough and self.method in ("auto", "sketch"):
+                candidates.append(self._hierarchical(omega, images)[0])
+            if self.method == "sketch":
+                return candidates
+            low = nystrom(judge.team, omega, images)
+            if self.method != "hybrid" or not wide_enough:
+                candidates.append(self._low_rank(low))
+            # A hybrid takes several fits, so "auto" tries it only where a low-rank part stands out.
+            if wide_enough and self.method == "hybrid":
+                candidates.append(self._hybrid(omega, images, low, low.terms_before_gap()))
+            elif len(candidates) == 2 and candidates[1].frobenius_error < candidates[0].frobenius_error:
+                candidates += [self._hybrid(omega, images, low, rank) for rank in [low.terms_before_gap()] if rank]
+        return candidates
+
+    def _hybrid(self, omega: np.ndarray, images: list[np.ndarray], low: LowRank, rank: int) -> Candidate:
+        """Fit each part in turn to what the other leaves. Each sees the other as noise, which fades as they improve."""
+        judge = self.judge
+        if rank == 0:  # what more terms got wrong would add more rank to the remainder than they took away
+            return self._hierarchical(omega, images, low.leading(omega.shape[1] // 32))[0]
+        best, error = None, self._low_rank(low.leading(rank)).frobenius_error
+        for _ in range(_MOST_ALTERNATIONS):
+            candidate, fitted = self._hierarchical(omega, images, low.leading(rank), error / np.sqrt(judge.tree.n))
+            if best is not None and candidate.frobenius_error > 0.95 * error:
+                break
+            best, error = candidate, candidate.frobenius_error
+            low = nystrom(
+                judge.team, omega, [y - (fitted.transposed if side else fitted)(omega) for side, y in enumerate(images)]
+            )
+        assert best is not None
+        self.starved |= error / np.sqrt(judge.tree.n) > self.tightening * judge.threshold
+        return best
+
+    def _low_rank(self, low: LowRank) -> Candidate:
+        judge = self.judge
+
+        def assemble() -> Composite:
+            return judge.completed(low.hierarchy(judge.task.partition, judge.threshold / 10), judge.threshold / 3)
+
+        return judge.candidate("lowrank", low.images[0].shape[1], low, assemble)
+
+    def _hierarchical(
+        self, omega: np.ndarray, images: list[np.ndarray], low: LowRank | None = None, noise: float = 0.0
+    ) -> tuple[Candidate, Composite]:
+        judge, partition = self.judge, self.judge.task.partition
+        threshold = max(self.tightening * judge.threshold, judge.noise_threshold, noise)
+        if low is not None:
+            images = [y - low(omega, side) for side, y in enumerate(images)]
+        fitted = fit(partition, omega, images, threshold)
+        self.starved, product = fitted.largest_dropped > threshold, Composite(fitted.matrix)
+
+        def assemble() -> Composite:
+            whole = fitted.matrix if low is None else add(fitted.matrix, low.hierarchy(partition, 0.0), threshold / 3)
+            return judge.completed(whole, threshold)
+
+        if low is None:
+            return judge.candidate("sketch", omega.shape[1], product, assemble), product
+        return judge.candidate("hybrid", omega.shape[1], lambda x: product(x) + low(x), assemble), product
+
+    def _next_columns(self, candidate: Candidate) -> int:
+        """Extrapolate the error as a power of the columns, and approach the tolerance without a long overshoot."""
+        order, last = 3.0, self.history.get(candidate.method)
+        if last is not None and last.columns < candidate.columns and candidate.frobenius_error:
+            gain = np.log(last.frobenius_error / candidate.frobenius_error)
+            order = max(gain / np.log(candidate.columns / last.columns), 2.0)
+        needed = (self.judge.likely_error(candidate) / (0.8 * self.judge.tolerance)) ** (1 / order)
+        growth = np.clip(min(needed, max(needed**0.6, 1.25)), 1.08, 1.5)
+        return 8 * int(np.ceil(growth * candidate.columns / 8))

@@ -1,0 +1,43 @@
+"""The way into every method of building from products."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from petsc_h2.build.growth import Growth
+from petsc_h2.build.judge import HELD_OUT, LANCZOS_STEPS, Build, Judge, Task
+from petsc_h2.build.lowrank import build_preconditioned
+from petsc_h2.build.peeling import Peeling
+from petsc_h2.build.settings import Settings
+from petsc_h2.matrix.product import Operator
+from petsc_h2.tree.partition import Partition
+
+_MOST_FREE_PRODUCTS = 8192  # memory is the limit
+
+
+def affordable_leafsize(settings: Settings, n: int) -> int:
+    """A sketch says nothing until it is wider than a leaf, so a small budget needs small leaves."""
+    if n <= settings.max_products or settings.method == "lowrank":
+        return settings.leafsize
+    return max(2, min(settings.leafsize, (settings.max_products - HELD_OUT - LANCZOS_STEPS) // 2))
+
+
+def build(task: Task, settings: Settings, say: Callable[[str], None] = lambda line: None) -> Build:
+    """Collective. `say` gets a line of progress after each fit."""
+    judge = Judge(task, settings, say)
+    if judge.size > 3 * judge.noise and not (task.previous and judge.confirmed(judge.best)):
+        if task.precondition is not None:
+            build_preconditioned(judge)
+        elif settings.method == "peeling":
+            Peeling(judge).run()
+        else:
+            Growth(judge).run()
+    return judge.result()
+
+
+def resample(
+    apply: Operator, transpose: Operator | None, partition: Partition, rtol: float, first_columns: int = 0
+) -> Build:
+    """Compress an expression in matrices that we hold, whose products cost the user nothing. Collective."""
+    task = Task(apply, partition.with_eta(None), transpose, first_columns=first_columns)
+    return build(task, Settings(rtol=rtol, max_products=_MOST_FREE_PRODUCTS, method="sketch", eta=partition.eta))

@@ -1,0 +1,72 @@
+"""Exact sums and scalings. All are collective."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from petsc_h2.backend.blocks import Blocks, blockwise
+from petsc_h2.backend.dense import transposed
+from petsc_h2.matrix.bases import orthogonalize, truncate
+from petsc_h2.matrix.format import Basis, Hierarchy, both
+from petsc_h2.matrix.refine import finer, refine
+
+
+def add(first: Hierarchy, second: Hierarchy, threshold: float = 0.0) -> Hierarchy:
+    """The sum of matrices on equal trees, truncated at `threshold`. Directions that they share are stored once."""
+    return truncate(orthogonalize(concatenate(first, second)), threshold)
+
+
+def concatenate(first: Hierarchy, second: Hierarchy) -> Hierarchy:
+    """The sum, on the bases ``[U_first U_second]``."""
+    partition = finer(first.partition, second.partition)
+    first, second = refine(first, partition), refine(second, partition)
+    symmetric = first.symmetric and second.symmetric
+
+    def basis(side: int) -> Basis:
+        a, b = first.bases[side], second.bases[side]
+        result = Basis.zeros(partition, [x.rows + y.rows for x, y in zip(a.transfers, b.transfers, strict=True)])
+        result.transfers[-1].add_at(0, 0, a.transfers[-1])
+        result.transfers[-1].add_at(a.transfers[-1].rows, 0, b.transfers[-1])
+        for depth, transfers in enumerate(result.transfers[:-1]):
+            col = np.zeros_like(transfers.rows)
+            for upper, lower in zip(a.halves(partition, depth), b.halves(partition, depth), strict=True):
+                transfers.add_at(0, col, upper)
+                transfers.add_at(upper.rows, col + upper.cols, lower)
+                col = col + upper.cols + lower.cols
+        return result
+
+    total = Hierarchy.zeros(partition, both(symmetric, basis))
+    for side in total.sides:
+        for couplings, a, b in zip(total.couplings[side], first.couplings[side], second.couplings[side], strict=True):
+            couplings.add_at(0, 0, a)
+            couplings.add_at(couplings.rows - b.rows, couplings.cols - b.cols, b)  # dense blocks simply add
+    total.diagonal.data[:] = first.diagonal.data + second.diagonal.data
+    return total
+
+
+def scale(matrix: Hierarchy, factor: float) -> Hierarchy:
+    couplings = both(matrix.symmetric, lambda side: [each.scaled(factor) for each in matrix.couplings[side]])
+    return Hierarchy(matrix.partition, matrix.bases, couplings, matrix.diagonal.scaled(factor))
+
+
+def scale_diagonally(matrix: Hierarchy, left: np.ndarray, right: np.ndarray) -> Hierarchy:
+    """``diag(left) H diag(right)``. A symmetric matrix stays so if `left` is `right`."""
+    partition, points = matrix.partition, matrix.partition.points
+    symmetric, (t, s) = matrix.symmetric and left is right, points.pairs.T
+    weights = [points.share(partition.leaf_blocks(each[:, None])) for each in (left, right)]
+    own = [each[: points.owned] for each in weights]
+
+    def scaled(rows: Blocks, blocks: Blocks, cols: Blocks) -> Blocks:
+        return blockwise(lambda a, block, b: block * (a * transposed(b)), rows, blocks, cols)
+
+    def basis(side: int) -> Basis:
+        *above, leaves = matrix.bases[side].transfers
+        return Basis(matrix.bases[side].sizes, [*above, blockwise(lambda e, w: e * transposed(w), leaves, own[side])])
+
+    def couplings(side: int) -> list[Blocks]:
+        *admissible, dense = matrix.couplings[side]
+        return [*admissible, scaled(weights[side][t], dense, weights[1 - side][s])]
+
+    return Hierarchy(
+        partition, both(symmetric, basis), both(symmetric, couplings), scaled(own[0], matrix.diagonal, own[1])
+    )

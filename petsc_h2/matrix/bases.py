@@ -1,0 +1,103 @@
+"""Changes of basis: orthogonalization and truncation. All take linear time, and are collective."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from petsc_h2.backend.blocks import Blocks, batches, blockwise, joined, side_by_side, stacked
+from petsc_h2.backend.dense import (
+    orthonormal_rows,
+    rounded_ranks,
+    sandwich,
+    times_transposed,
+    transposed,
+    triangular_factor,
+)
+from petsc_h2.backend.threads import one_blas_thread
+from petsc_h2.matrix.format import Basis, Hierarchy, both
+from petsc_h2.tree.partition import Partition, to_owners
+
+# From a side, a level and its transposed transfers to new ones, with orthonormal rows.
+Chooser = Callable[[int, int, Blocks], Blocks]
+
+_ROUNDING = 4e-15  # of the Frobenius norm
+
+
+def orthogonalize(matrix: Hierarchy) -> Hierarchy:
+    """The same matrix, on orthonormal bases."""
+    return _rebased(matrix, lambda side, depth, transfers: blockwise(orthonormal_rows, transfers))
+
+
+def frobenius_norm(orthogonal: Hierarchy) -> float:
+    """Exact, for a matrix with orthonormal bases."""
+    stored = [orthogonal.diagonal, *orthogonal.couplings[0], *orthogonal.couplings[1]]
+    return float(np.sqrt(orthogonal.partition.tree.team.sum(sum(each.data @ each.data for each in stored))))
+
+
+def truncate(orthogonal: Hierarchy, threshold: float = 0.0) -> Hierarchy:
+    """Drop the singular values of each block row and column that are below `threshold`, or at rounding level.
+
+    The bases must be orthonormal, and so are the new ones. The 2-norm of the change is a few times `threshold`.
+    """
+    threshold = max(threshold, _ROUNDING * frobenius_norm(orthogonal))
+    with one_blas_thread():
+        weights = both(orthogonal.symmetric, lambda side: _weights(orthogonal, side))
+
+    def choose(side: int, depth: int, transfers: Blocks) -> Blocks:
+        weighted = blockwise(np.matmul, weights[side][depth], transfers)
+        vectors, ranks = Blocks(np.minimum(weighted.rows, weighted.cols), weighted.cols), np.zeros_like(weighted.rows)
+        for members, shape in batches(weighted.entries, weighted.rows, weighted.cols):
+            _, values, right = np.linalg.svd(weighted.take(members), full_matrices=False)
+            ranks[members] = rounded_ranks((values > threshold).sum(axis=1), min(shape))
+            vectors.put(members, right)
+        return vectors.window(0, 0, ranks, vectors.cols)
+
+    return _rebased(orthogonal, choose)
+
+
+def _weights(matrix: Hierarchy, side: int) -> list[Blocks]:
+    """For each node, a small ``W`` such that ``U_t Wᵀ`` has the left singular pairs of its whole block row."""
+    partition, basis = matrix.partition, matrix.bases[side]
+    weights: list[Blocks] = []
+    for depth, level in enumerate(partition.levels[:-1]):
+        t, s = level.nodes[level.pairs.T]
+        nodes, parts = [t, s], [blockwise(transposed, matrix.couplings[side][depth]), matrix.couplings[1 - side][depth]]
+        if depth:
+            above = partition.levels[depth - 1]
+            nodes += list(level.nodes[above.children.T])
+            parts += [blockwise(np.matmul, weights[-1], half) for half in basis.halves(partition, depth - 1)]
+        keys, arrived = to_owners(partition.tree, depth, np.concatenate(nodes)[:, None], joined(*parts))
+        rows = stacked(arrived, np.searchsorted(level.nodes, keys[:, 0]), basis.transfers[depth].rows)
+        weights.append(blockwise(triangular_factor, rows))
+    return weights
+
+
+def _rebased(matrix: Hierarchy, choose: Chooser) -> Hierarchy:
+    partition = matrix.partition
+
+    def couplings(side: int) -> list[Blocks]:
+        left, right, old = swept[side][1], swept[1 - side][1], matrix.couplings[side]
+        return [
+            blockwise(sandwich, left[depth][level.pairs[:, 0]], old[depth], right[depth][level.pairs[:, 1]])
+            for depth, level in enumerate(partition.levels[:-1])
+        ] + old[-1:]
+
+    with one_blas_thread():
+        swept = both(matrix.symmetric, lambda side: _sweep_up(partition, matrix.bases[side], side, choose))
+        return Hierarchy(partition, (swept[0][0], swept[1][0]), both(matrix.symmetric, couplings), matrix.diagonal)
+
+
+def _sweep_up(partition: Partition, basis: Basis, side: int, choose: Chooser) -> tuple[Basis, list[Blocks]]:
+    """The new basis, and for each slot ``U_newᵀ U_old``."""
+    transfers: list[Blocks] = []
+    changes: list[Blocks] = []
+    for depth in reversed(range(partition.tree.depth + 1)):
+        level, old = partition.levels[depth], basis.transfers[depth]
+        if changes:  # express the old basis in the children's new ones
+            halves = zip(basis.halves(partition, depth), level.children.T, strict=True)
+            old = side_by_side(*(blockwise(times_transposed, half, changes[0][child]) for half, child in halves))
+        transfers.insert(0, choose(side, depth, old))
+        changes.insert(0, level.share(blockwise(times_transposed, transfers[0], old)))
+    return Basis.of(partition, transfers), changes

@@ -1,0 +1,93 @@
+"""An H² matrix with a sparse term beside it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from petsc_h2.matrix import arithmetic, bases
+from petsc_h2.matrix.convert import hierarchy_of
+from petsc_h2.matrix.format import Hierarchy
+from petsc_h2.matrix.norms import one_norm, two_norm
+from petsc_h2.matrix.product import Operator, Product
+from petsc_h2.matrix.sparse import SparseTerm
+
+_FIRST_THRESHOLD = 0.4  # of the tolerance of a recompression
+
+
+class Composite:
+    """``hierarchy + sparse``. The sparse term would raise the ranks, so it stays apart and exact. All is collective."""
+
+    def __init__(self, hierarchy: Hierarchy, sparse: SparseTerm | None = None) -> None:
+        self.hierarchy, self.sparse = hierarchy, sparse
+        self.partition, self.tree = hierarchy.partition, hierarchy.partition.tree
+        self._product = Product(hierarchy)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self._product(x) + self.sparse @ x if self.sparse else self._product(x)
+
+    @property
+    def symmetric(self) -> bool:
+        return self.hierarchy.symmetric and (self.sparse is None or self.sparse.symmetric)
+
+    @property
+    def transposed(self) -> Composite:
+        return self.transpose_if_other or self
+
+    @cached_property
+    def transpose_if_other(self) -> Composite | None:
+        """The transpose, or None for a symmetric matrix."""
+        return (
+            None if self.symmetric else Composite(self.hierarchy.transposed(), self.sparse and self.sparse.transposed())
+        )
+
+    def nbytes(self) -> int:
+        return self.tree.team.sum(self.hierarchy.local_nbytes + (self.sparse.local_nbytes if self.sparse else 0))
+
+    def plus_sparse(self, sparse: SparseTerm | None) -> Composite:
+        return Composite(self.hierarchy, self.sparse + sparse if self.sparse and sparse else self.sparse or sparse)
+
+    def plus(self, other: Hierarchy, threshold: float = 0.0) -> Composite:
+        return Composite(arithmetic.add(self.hierarchy, other, threshold), self.sparse)
+
+    def scaled(self, factor: float) -> Composite:
+        return Composite(arithmetic.scale(self.hierarchy, factor), self.sparse and self.sparse.scaled(factor))
+
+    def diagonally_scaled(self, left: np.ndarray, right: np.ndarray) -> Composite:
+        sparse = self.sparse and self.sparse.diagonally_scaled(left, right)
+        return Composite(arithmetic.scale_diagonally(self.hierarchy, left, right), sparse)
+
+    def diagonal(self) -> np.ndarray:
+        return self.hierarchy.diagonal_entries() + (self.sparse.diagonal() if self.sparse else 0)
+
+    def frobenius_norm(self) -> float:
+        whole = self.hierarchy
+        if self.sparse:
+            whole = arithmetic.concatenate(whole, hierarchy_of(self.sparse, self.partition))
+        return bases.frobenius_norm(bases.orthogonalize(whole))
+
+    def two_norm(self, steps: int = 12) -> float:
+        return two_norm(self.tree, self, self.transpose_if_other, steps)
+
+    def one_norm(self) -> float:
+        return one_norm(self.tree, self, self.transposed)
+
+    def distance(self, apply: Operator, transpose: Operator | None) -> float:
+        """An estimate of the 2-norm of the difference from an operator. `transpose` is None for a symmetric one."""
+        flipped = transpose or apply
+        symmetric = self.symmetric and transpose is None
+        return two_norm(
+            self.tree, lambda x: self(x) - apply(x), None if symmetric else lambda x: self.transposed(x) - flipped(x)
+        )
+
+    def recompressed(self, tolerance: float) -> tuple[Composite, float]:
+        """With smaller bases, and the measured 2-norm of the change: within `tolerance`, or at rounding level."""
+        orthogonal, threshold = bases.orthogonalize(self.hierarchy), _FIRST_THRESHOLD * tolerance
+        for _ in range(4):
+            result = Composite(bases.truncate(orthogonal, threshold), self.sparse)
+            change = 1.1 * result.distance(self, self.transpose_if_other)  # Lanczos approaches from below
+            if change <= tolerance:
+                break
+            threshold *= 0.5 * tolerance / change
+        return result, change

@@ -1,0 +1,69 @@
+"""Norms of an operator, estimated from its products. All are collective."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from petsc_h2.matrix.product import Operator
+from petsc_h2.tree.cluster import ClusterTree
+from petsc_h2.tree.random import gaussian_columns
+from petsc_h2.tree.team import Team
+
+_PROBES = 8  # columns that the 1-norm estimator follows at once
+
+
+def column_size(team: Team, images: np.ndarray) -> float:
+    """The root mean square of the columns' lengths. For the images of Gaussian columns it estimates ``‖A‖_F``."""
+    return float(np.sqrt(team.sum(np.square(images).sum()) / images.shape[1]))
+
+
+def lanczos_norm(
+    team: Team, apply: Operator, transpose: Operator | None, images: np.ndarray, steps: int, enough: float = np.inf
+) -> float:
+    """A lower bound on ``‖A‖₂`` from at most `steps` steps, which stop once it passes `enough`.
+
+    The start is the dominant direction of `images`. A step is one product, and one with `transpose` if ``A``
+    is not symmetric. The bound is ``‖A V‖₂`` for the Lanczos basis ``V``, so it holds whatever ``A`` is.
+    """
+    vector = images @ np.linalg.eigh(team.sum(images.T @ images))[1][:, -1:]
+    basis = products = images[:, :0]
+    bound = 0.0
+    for _ in range(steps):
+        if bound > enough:
+            break
+        if transpose is not None:
+            vector = transpose(vector / (column_size(team, vector) or 1))
+        before = column_size(team, vector)
+        for _ in range(2):
+            vector = vector - basis @ team.sum(basis.T @ vector)
+        length = column_size(team, vector)
+        if length <= 1e-10 * before:
+            break
+        basis = np.hstack([basis, vector / length])
+        vector = apply(basis[:, -1:])
+        products = np.hstack([products, vector])
+        bound = float(np.sqrt(np.linalg.eigvalsh(team.sum(products.T @ products))[-1]))
+    return bound
+
+
+def two_norm(tree: ClusterTree, apply: Operator, transpose: Operator | None = None, steps: int = 12) -> float:
+    """`lanczos_norm` from a random start, for an operator whose products are free."""
+    return lanczos_norm(tree.team, apply, transpose, apply(gaussian_columns(tree, 1, 0, 1 << 40)), steps)
+
+
+def one_norm(tree: ClusterTree, apply: Operator, transpose: Operator) -> float:
+    """A lower bound on ``‖A‖₁``, by Hager's ascent over the columns of ``A``, several at a time."""
+    x = np.sign(gaussian_columns(tree, _PROBES, 0, 1 << 40)) / tree.n
+    x[:, 0] = 1 / tree.n
+    best = 0.0
+    for _ in range(8):
+        y = apply(x)
+        found = tree.team.sum(np.abs(y).sum(axis=0)).max()
+        if found <= best:
+            break
+        best = found
+        slopes = np.abs(transpose(np.where(y < 0, -1.0, 1.0))).max(axis=1)
+        local = [(-slopes[i], tree.positions[i]) for i in np.argsort(-slopes, kind="stable")[:_PROBES]]
+        steepest = sorted(item for part in tree.team.gather(local) for item in part)[:_PROBES]
+        x = 1.0 * (tree.positions[:, None] == [position for _, position in steepest])
+    return float(best)

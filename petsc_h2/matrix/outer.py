@@ -1,0 +1,52 @@
+"""A low-rank matrix in H² form."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from petsc_h2.backend.blocks import Blocks, blockwise, side_by_side
+from petsc_h2.backend.dense import orthonormal_rows, transposed
+from petsc_h2.backend.threads import one_blas_thread
+from petsc_h2.matrix.format import Basis, Hierarchy, both
+from petsc_h2.tree.partition import Partition
+
+
+def outer_product(
+    partition: Partition, left: np.ndarray, right: np.ndarray, signs: np.ndarray | float = 1.0, only: int | None = None
+) -> Hierarchy:
+    """``left diag(signs) rightᵀ`` on orthonormal bases, from ``(local rows, k)`` factors. Collective.
+
+    It is symmetric if `left` is `right`. A node in which a factor vanishes gets no basis, so an update of one
+    block touches that block's nodes alone. With `only`, just the admissible blocks of that level are filled.
+    """
+    symmetric, points = left is right, partition.points
+
+    def product(a: Blocks, b: Blocks) -> Blocks:
+        return blockwise(lambda x, y: (transposed(x) * signs) @ y, a, b)
+
+    with one_blas_thread():
+        nested = both(symmetric, lambda side: _nested(partition, (left, right)[side], only or 1))
+        matrix = Hierarchy.zeros(partition, (nested[0][0], nested[1][0]))
+        for side in matrix.sides:
+            for depth, level in enumerate(partition.levels):
+                if only in (None, depth):
+                    t, s = level.pairs.T
+                    matrix.couplings[side][depth] = product(nested[side][1][depth][t], nested[1 - side][1][depth][s])
+        if only is None:
+            matrix.diagonal.add_at(0, 0, product(*(factors[-1][: points.owned] for _, factors in nested)))
+    return matrix
+
+
+def _nested(partition: Partition, factor: np.ndarray, top: int) -> tuple[Basis, list[Blocks]]:
+    """A basis that spans the factor on the levels from `top` down, and for each slot ``factor_tᵀ U_t``."""
+    below = blockwise(transposed, partition.leaf_blocks(factor))
+    transfers, coefficients = [], [partition.points.share(below)]
+    for depth in reversed(range(partition.tree.depth + 1)):
+        level = partition.levels[depth]
+        if depth < partition.tree.depth:
+            below = side_by_side(*(coefficients[-1][child] for child in level.children.T))
+        used = blockwise(lambda block: block.any(axis=(1, 2), keepdims=True), below).flat() > 0
+        rows = blockwise(orthonormal_rows, below)
+        transfers.append(rows.window(0, 0, rows.rows * (used & (depth >= top)), rows.cols))
+        coefficients.append(level.share(blockwise(lambda block, q: block @ transposed(q), below, transfers[-1])))
+    return Basis.of(partition, transfers[::-1]), coefficients[::-1]

@@ -1,0 +1,57 @@
+"""The same matrix on a finer partition."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from petsc_h2.backend.blocks import Blocks, blockwise, joined
+from petsc_h2.backend.dense import transposed
+from petsc_h2.matrix.format import Basis, Hierarchy, both
+from petsc_h2.tree.partition import Partition, pair_keys, to_owners, view
+
+
+def finer(first: Partition, second: Partition) -> Partition:
+    """Of two partitions of one tree, that which refines the other."""
+    return min(first, second, key=lambda each: np.inf if each.eta is None else each.eta)
+
+
+def refine(matrix: Hierarchy, target: Partition) -> Hierarchy:
+    """Split the blocks that `target`, a finer partition of an equal tree, does not admit. Exact, and collective."""
+    if target.eta == matrix.partition.eta:
+        return Hierarchy(target, matrix.bases, matrix.couplings, matrix.diagonal)
+    bases = both(matrix.symmetric, lambda side: Basis.of(target, matrix.bases[side].transfers))
+    return Hierarchy(
+        target, bases, both(matrix.symmetric, lambda side: _couplings(matrix, target, side)), matrix.diagonal
+    )
+
+
+def _couplings(matrix: Hierarchy, target: Partition, side: int) -> list[Blocks]:
+    result = []
+    pairs, pending = np.zeros((0, 2), np.int64), matrix.diagonal[:0]
+    for depth, (old, new) in enumerate(zip(matrix.partition.levels, target.levels, strict=True)):
+        pairs, pending = to_owners(target.tree, depth, pairs, pending)
+        pairs, pending = np.concatenate([pairs, old.nodes[old.pairs]]), joined(pending, matrix.couplings[side][depth])
+        keys, wanted = pair_keys(pairs), pair_keys(new.nodes[new.pairs])
+        order = np.argsort(keys)
+        result.append(joined(pending[order[np.searchsorted(keys[order], wanted)]]))
+        if new is not target.points:
+            rest = ~np.isin(keys, wanted)
+            pairs, pending = _split(matrix, side, depth, pairs[rest], pending[rest])
+    return result
+
+
+def _split(matrix: Hierarchy, side: int, depth: int, pairs: np.ndarray, couplings: Blocks) -> tuple[np.ndarray, Blocks]:
+    """Each block as four blocks of the children, or at the leaves as one dense block."""
+    partition = matrix.partition
+    level, at_leaves = view(partition.tree, depth, pairs), depth == partition.tree.depth
+    t, s = level.pairs.T
+    left, right = (
+        [basis.transfers[depth]] if at_leaves else basis.halves(partition, depth)
+        for basis in (matrix.bases[side], matrix.bases[1 - side])
+    )
+    new_pairs, blocks = [], []
+    for j, columns in enumerate(map(level.share, right)):
+        for i, rows in enumerate(left):
+            new_pairs.append(pairs if at_leaves else 2 * pairs + [i, j])
+            blocks.append(blockwise(lambda a, middle, b: transposed(a) @ middle @ b, rows[t], couplings, columns[s]))
+    return np.concatenate(new_pairs), joined(*blocks)

@@ -1,0 +1,43 @@
+"""The part of the Hessian that the PC samples."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from petsc_h2.matrix.norms import column_size
+from petsc_h2.matrix.product import Operator
+from petsc_h2.matrix.sparse import SparseTerm
+
+_ROUNDING = 1e3 * np.finfo(float).eps
+_PINNING = 1e6  # a diagonal entry of this many times the difference makes that irrelevant in its row
+
+
+class Difference:
+    """``Amat − Pmat``, with zeros in the rows and columns that a penalty in ``Pmat`` pins. Collective.
+
+    In those rows the subtraction leaves only rounding error, which may dwarf the true difference elsewhere.
+    """
+
+    def __init__(self, hessian: Operator, exact: SparseTerm, size: float | None = None) -> None:
+        """`size` is the Frobenius norm of the difference, which the first products measure if it is None."""
+        self._hessian, self._exact, self.size = hessian, exact, size
+        self.free = self._free_rows()
+        self.repeated = 0  # products that were spent before the pinned rows were known
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        team, subtracted = self._exact.tree.team, self.subtracted(x)
+        y = self._hessian(x * self.free) * self.free - subtracted
+        if self.size is None:
+            trusted = np.abs(y).max(axis=1, initial=0.0) > _ROUNDING * np.abs(subtracted).max(axis=1, initial=0.0)
+            self.size = column_size(team, y[trusted])
+            self.free = self._free_rows()
+            if team.max(int(not self.free.all())):
+                self.repeated = x.shape[1]
+                return self(x)
+        return y
+
+    def subtracted(self, x: np.ndarray) -> np.ndarray:
+        return (self._exact @ (x * self.free)) * self.free
+
+    def _free_rows(self) -> np.ndarray:
+        return (np.abs(self._exact.diagonal()) <= _PINNING * (self.size or np.inf))[:, None]

@@ -1,0 +1,46 @@
+"""The two ways in which the PC inverts its matrix."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+
+from petsc_h2.api.factor import Factor
+from petsc_h2.api.matrix import H2Matrix
+from petsc_h2.invert.schulz import invert
+from petsc_h2.petsc.options import PCSettings
+from petsc_h2.petsc.reporting import logged
+
+
+def invert_matrix(
+    matrix: H2Matrix, settings: PCSettings, guess: H2Matrix | None, say: Callable[[str], None]
+) -> Factor | H2Matrix:
+    """A factor, or an explicit inverse that starts from `guess`. That of a symmetric matrix is positive definite."""
+    if settings.inverse == "schulz":
+        with logged("H2Schulz"):
+            # A shift by the compression error undoes any indefiniteness that the compression caused.
+            for shift in (0.0, matrix._noise)[: 1 + bool(matrix._noise)]:
+                shifted = matrix.shift(shift) if shift else matrix
+                result = invert(
+                    shifted._matrix, settings.schulz(), guess._matrix if guess else None, say, definite=True
+                )
+                if result.report.converged:
+                    return H2Matrix(result.matrix, result.report)
+        message = f"-pc_h2_inverse schulz stopped at residual {result.report.residual:.1e}: {result.shortfall}"
+        if not matrix._matrix.symmetric:
+            raise ValueError(message)
+        warnings.warn(f"{message}. The PC uses the direct factor for this matrix", RuntimeWarning, stacklevel=1)
+    with logged("H2Factor"):
+        factor = matrix.factor()
+    say(f"factored, with {factor.report.lifted} pivots lifted")
+    return factor
+
+
+def describe_inverse(inverse: Factor | H2Matrix) -> list[str]:
+    if isinstance(inverse, Factor):
+        return [f"factor memory: {inverse.nbytes / 1e6:.3g} MB", f"lifted pivots: {inverse.report.lifted}"]
+    report = inverse.report
+    return [
+        f"inverse memory: {inverse.nbytes / 1e6:.3g} MB",
+        f"inverse: {report.iterations} iterations, residual {report.residual:.1e}",
+    ]

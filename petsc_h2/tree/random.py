@@ -1,0 +1,20 @@
+"""Random numbers by position."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from petsc_h2.tree.cluster import ClusterTree
+
+_STREAM_ROWS = 1024  # positions that share one random stream
+
+
+def gaussian_columns(tree: ClusterTree, count: int, *seeds: int) -> np.ndarray:
+    """This rank's rows of a Gaussian block that is the same on any number of ranks."""
+    start, stop = tree.bounds[tree.team.rank : tree.team.rank + 2].tolist()
+    block = np.empty((stop - start, count))
+    for top in range(start - start % _STREAM_ROWS, stop, _STREAM_ROWS):
+        low, high = max(top, start), min(top + _STREAM_ROWS, stop)
+        rows = np.random.default_rng([*seeds, top]).standard_normal((high - top, count))
+        block[low - start : high - start] = rows[low - top :]
+    return block
