@@ -1,18 +1,18 @@
-"""Compress, apply and factor an exponential covariance on a square grid: scripts/python scripts/benchmark.py
-
-Times are on one thread. That of the product is also given over a dense matrix-vector product of the same bytes.
-"""
+"""Tables for docs/performance.md, on an exponential covariance in the unit square and on one thread."""
 
 from __future__ import annotations
 
 import argparse
+import time
 import timeit
+import tracemalloc
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.signal import fftconvolve
 from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 import petsc_h2
@@ -36,6 +36,10 @@ def two_norm(apply: Operator, n: int) -> float:
     return abs(eigsh(operator, k=1, tol=1e-3, return_eigenvectors=False)[0])
 
 
+def true_error(apply: Operator, h: petsc_h2.H2Matrix) -> float:
+    return two_norm(lambda x: apply(x) - h @ x, h.shape[0]) / two_norm(apply, h.shape[0])
+
+
 def best_times(*calls: Callable[[], object]) -> np.ndarray:
     """The calls take turns, so that a busy spell of the machine slows them alike."""
     return np.min([[min(timeit.repeat(call, number=1, repeat=20)) for call in calls] for _ in range(10)], axis=0)
@@ -45,8 +49,8 @@ def measure(side: int, rtol: float) -> str:
     apply, points = covariance(side)
     n = len(points)
     h = petsc_h2.compress(apply, points, rtol=rtol)
-    error = two_norm(lambda x: apply(x) - h @ x, n) / two_norm(apply, n)
-    shifted = h + rtol * h.report.norm * sp.eye_array(n)
+    error = true_error(apply, h)
+    shifted = h.shift(rtol * h.report.norm)
     factor_seconds, factor = timeit.timeit(shifted.factor, number=1), shifted.factor()
     x, dense = np.ones(n), np.ones((h.nbytes // (8 * n), n))
     product, reference, solve = best_times(lambda: h @ x, lambda: dense @ x, lambda: factor.solve(x))
@@ -56,17 +60,48 @@ def measure(side: int, rtol: float) -> str:
     )
 
 
+def product_table() -> None:
+    heading("n|rtol|products|reported error|true error|numbers a row|`H @ x`, ms|over dense|factor, s|solve, ms")
+    for side in (128, 256):
+        for rtol in (1e-2, 1e-3):
+            print(measure(side, rtol), flush=True)
+
+
+def methods_table() -> None:
+    heading("method|products|true error|seconds")
+    apply, points = covariance(128)
+    for method in ("auto", "sketch", "hybrid", "peeling", "lowrank"):
+        start = time.perf_counter()
+        h = petsc_h2.compress(apply, points, rtol=1e-3, method=method)
+        seconds = time.perf_counter() - start
+        print(f"| `{method}` | {h.report.products:,} | {true_error(apply, h):.1e} | {seconds:.0f} |", flush=True)
+
+
+def algebra_table() -> None:
+    heading("n|`from_kernel`, s|matrix, MB|of dense|`recompress`, s|MB|`update`, s|MB|`norm`, s|MB")
+    for n in (16384, 163840):
+        rng, start = np.random.default_rng(0), time.perf_counter()
+        h = petsc_h2.from_kernel(lambda x, y: np.exp(-cdist(x, y) / 0.1), rng.random((n, 2)))
+        cells = [f"{n:,}", f"{time.perf_counter() - start:.0f}", f"{h.nbytes / 1e6:.0f}", f"{h.nbytes / 8 / n**2:.1%}"]
+        for call in (partial(h.recompress, 1e-4), partial(h.update, rng.standard_normal((n, 8))), h.norm):
+            cells.append(f"{min(timeit.repeat(call, number=1, repeat=2)):.2f}")
+            tracemalloc.start()
+            call()
+            cells.append(f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}")
+            tracemalloc.stop()
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def heading(names: str) -> None:
+    print(f"| {names.replace('|', ' | ')} |\n{'|---' * len(names.split('|'))}|")
+
+
 def main() -> None:
+    tables = {"product": product_table, "methods": methods_table, "algebra": algebra_table}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sides", type=int, nargs="+", default=[128, 256])
-    parser.add_argument("--rtols", type=float, nargs="+", default=[1e-2, 1e-3])
-    arguments = parser.parse_args()
-    names = "n|rtol|products|reported error|true error|numbers a row|`H @ x`, ms|over dense|factor, s|solve, ms"
-    print(f"| {names.replace('|', ' | ')} |\n{'|---' * 10}|")
+    parser.add_argument("table", choices=list(tables))
     with threadpool_limits(1):
-        for side in arguments.sides:
-            for rtol in arguments.rtols:
-                print(measure(side, rtol), flush=True)
+        tables[parser.parse_args().table]()
 
 
 if __name__ == "__main__":
