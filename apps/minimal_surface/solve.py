@@ -16,7 +16,7 @@ from .model import Surface
 
 def minimize(surface: Surface) -> tuple[list[np.ndarray], bool]:
     """The iterates, and whether they converged."""
-    hessian, iterates = to_mat(surface.pattern), []
+    hessian, iterates = to_mat(surface.pattern), {}
     m, gradient = hessian.createVecs()
     m.array[:] = local_part(m, surface.start())
     petsc_h2.set_coordinates(hessian, local_part(m, surface.points))
@@ -28,7 +28,7 @@ def minimize(surface: Surface) -> tuple[list[np.ndarray], bool]:
 
     def progress(tao: Any) -> None:
         step, area, norm, *_ = tao.getSolutionStatus()
-        iterates.append(whole(m))
+        iterates[step] = whole(m)  # TAO may report step 0 twice
         PETSc.Sys.Print(f"  step {step:3d}  area {area:.10f}  gradient {norm:.1e}")
 
     tao = PETSc.TAO().create()
@@ -40,4 +40,4 @@ def minimize(surface: Surface) -> tuple[list[np.ndarray], bool]:
     tao.solve()
     converged = tao.getConvergedReason() > 0
     tao.destroy()
-    return iterates or [whole(m)], converged
+    return list(iterates.values()) or [whole(m)], converged

@@ -20,7 +20,7 @@ from petsc_h2.tree.partition import Level, Partition
 OVERSAMPLING = 4
 # The share of the columns that a basis may take. A third would fit, but then a parent's least-squares
 # problem is nearly square, and it amplifies what the children dropped by more than the larger bases gain.
-_BASIS_SHARE = 0.27
+BASIS_SHARE = 0.27
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def fit(partition: Partition, omega: np.ndarray, images: list[np.ndarray], thres
     fitted: list[_FittedLevel] = []
     sizes, omegas = partition.leaf_sizes, [omega] * len(images)
     for depth in reversed(range(partition.tree.depth + 1)):
-        limit = int(_BASIS_SHARE * omega.shape[1]) if depth else 0
+        limit = int(BASIS_SHARE * omega.shape[1]) if depth else 0
         result, omegas, images = _fit_level(partition.levels[depth], sizes, omegas, images, threshold, limit)
         fitted.insert(0, result)
         sizes = result.sizes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from petsc_h2.build.fit import BASIS_SHARE
 from petsc_h2.build.growth import Growth
 from petsc_h2.build.judge import HELD_OUT, LANCZOS_STEPS, Build, Judge, Task
 from petsc_h2.build.lowrank import build_preconditioned
@@ -41,3 +42,8 @@ def resample(
     """Compress an expression in matrices that we hold, whose products cost the user nothing. Collective."""
     task = Task(apply, partition.with_eta(None), transpose, first_columns=first_columns)
     return build(task, Settings(rtol=rtol, max_products=_MOST_FREE_PRODUCTS, method="sketch", eta=partition.eta))
+
+
+def columns_for_similar(built: Build) -> int:
+    """The width at which to start the sketch of a matrix like this one."""
+    return min(built.columns, int(max(built.report.ranks, default=0) / BASIS_SHARE) + HELD_OUT)

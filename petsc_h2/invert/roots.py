@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from petsc_h2.build.methods import resample
+from petsc_h2.build.methods import columns_for_similar, resample
 from petsc_h2.build.report import Report
 from petsc_h2.invert.schulz import TIGHTEST, Iterated, SchulzSettings, scaled_identity
 from petsc_h2.matrix.composite import Composite
@@ -53,7 +53,7 @@ def _iterate(
     for _ in range(settings.max_iterations):
         built = [resample(partial(_step, a, b), None, y.partition, tolerance, columns) for a, b in ((y, z), (z, y))]
         y, z = (each.matrix for each in built)
-        columns = int(0.9 * min(each.columns for each in built))
+        columns = min(map(columns_for_similar, built))
         samples.append(sum(each.report.products for each in built))
         before, gap = gap, two_norm(y.tree, partial(_gap, y, z), partial(_gap, z, y), steps=20)
         say(f"root: iteration {len(samples)}, {samples[-1]} samples, ‖I − Z Y‖ {gap:.2e}")

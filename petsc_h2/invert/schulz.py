@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from petsc_h2.build.methods import resample
+from petsc_h2.build.methods import columns_for_similar, resample
 from petsc_h2.build.report import Report
 from petsc_h2.build.settings import Checked, choice, flag, integer, number
 from petsc_h2.matrix.composite import Composite
@@ -179,7 +179,7 @@ class _Iteration:
         symmetric = self.a.symmetric and x.symmetric
         transpose = None if symmetric else iterate(self.a.transposed, x.transposed)
         built = resample(iterate(self.a, x), transpose, self.a.partition, tolerance, self._columns)
-        self._columns = int(0.9 * built.columns)
+        self._columns = columns_for_similar(built)
         self.samples.append(built.report.products)
         return built.matrix
 
