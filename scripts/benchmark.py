@@ -72,7 +72,7 @@ def methods_table() -> None:
     apply, points = covariance(128)
     for method in ("auto", "sketch", "hybrid", "peeling", "lowrank"):
         start = time.perf_counter()
-        h = petsc_h2.compress(apply, points, rtol=1e-3, method=method)
+        h = petsc_h2.compress(apply, points, rtol=1e-3, method=method, max_products=1000)
         seconds = time.perf_counter() - start
         print(f"| `{method}` | {h.report.products:,} | {true_error(apply, h):.1e} | {seconds:.0f} |", flush=True)
 

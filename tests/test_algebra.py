@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -195,3 +197,36 @@ def test_the_picture(tmp_path):
             sum(np.prod(path.get_extents().size) for each in blocks.collections for path in each.get_paths()) == 200**2
         )
         assert tuple(by_level.lines[0].get_ydata()) == h.report.ranks
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("eta", [None, 0.9])
+def test_a_result_that_is_symmetric_is_stored_so(eta):
+    h, (u, v) = random_matrix(200, 2, 8, eta, False), cloud(200)[mine(200)].T
+    a = entries(h)
+    total = (h + h.T).update(u, v).update(v, u)
+    assert total.T is total
+    assert same(total, a + a.T + np.outer(whole(u), whole(v)) + np.outer(whole(v), whole(u)))
+
+
+@pytest.mark.mpi
+def test_penalties_hide_nothing_in_the_other_rows():
+    points = cloud(256)
+    free, rows = points[:, 0] > 0.1, mine(256)
+    truth, sparse = covariance(points), graph_laplacian(points) + sp.diags_array(1e30 * ~free)
+    h, g = (compress(truth, points, rtol=1e-9, leafsize=size) for size in (64, 32))
+    lopsided = sp.csr_array(sparse + sp.triu(sparse, 1))
+    for result, expected in [
+        (petsc_h2.from_sparse(lopsided[rows], points[rows], comm=WORLD), lopsided.toarray()),
+        ((h + lopsided[rows]).T, truth + lopsided.T),
+        (h + (g + sparse[rows]), 2 * truth + sparse),
+        (h + petsc_h2.from_sparse(sparse[rows], points[rows], comm=WORLD), truth + sparse),
+    ]:
+        assert np.allclose(entries(result), expected, rtol=1e-12, atol=1e-6)
+
+
+def test_a_product_that_cancels():
+    points, basis = cloud(256), np.linalg.qr(np.random.default_rng(0).standard_normal((256, 8)))[0]
+    h, g = (compress(half @ half.T, points, rtol=1e-12) for half in np.hsplit(basis, 2))
+    with warnings.catch_warnings(action="ignore"):  # no relative tolerance can be met
+        assert norm2(entries(h @ g)) < 1e-12

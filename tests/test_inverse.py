@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.spatial.distance import cdist
 
 import petsc_h2
 from support import WORLD, cloud, covariance, entries, mine, norm2, relative_error
@@ -48,7 +49,7 @@ def test_warm_starts():
     check(warm := petsc_h2.inverse(matrix_of(moved), guess=cold), moved)
     check(unrolled := petsc_h2.inverse(matrix_of(moved), guess=cold, unroll=True), moved)
     assert 1 == unrolled.report.iterations < warm.report.iterations <= cold.report.iterations / 2
-    for bad in (50 * cold, -1 * cold):
+    for bad in (50 * cold, -1 * cold, 0 * cold):
         check(petsc_h2.inverse(matrix_of(moved), guess=bad, order=8), moved)
 
 
@@ -102,3 +103,20 @@ def test_square_roots(function, power):
     root = function(matrix_of(7 * LAPLACIAN), rtol=1e-5)
     assert root.report.converged
     assert relative_error(entries(root), (vectors * values**power) @ vectors.T) <= 1e-5
+
+
+@pytest.mark.parametrize("kind", ["indefinite", "nonsymmetric"])
+def test_ill_conditioned_matrices_that_are_not_definite(kind):
+    blur = np.exp(-(cdist(POINTS, POINTS) ** 2) / 0.1)
+    matrix = blur - 0.01 * np.eye(N) if kind == "indefinite" else (blur + 0.01 * np.eye(N)) * (1 + POINTS[:, :1])
+    h = petsc_h2.compress(matrix, POINTS, transpose=True, rtol=1e-10)
+    assert relative_error(entries(petsc_h2.inverse(h, order=8)), np.linalg.inv(entries(h))) <= 1e-6
+
+
+def test_a_run_that_is_cut_short_is_never_converged():
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((N, 5)))[0]
+    with pytest.warns(RuntimeWarning, match="limit"):
+        assert not petsc_h2.sqrt(matrix_of(1e-8 * sp.eye_array(N)).update(basis), max_iterations=5).report.converged
+    rolled = np.roll(np.diag(np.where(np.arange(N) < 3, 1e-9, 1)), 1, axis=0)
+    with pytest.warns(RuntimeWarning, match="limit"):
+        assert not petsc_h2.inverse(matrix_of(rolled), cutoff=1e-11, max_iterations=6).report.converged

@@ -218,3 +218,18 @@ def test_a_kernel_is_asked_for_a_number_of_entries_that_grows_almost_like_n():
 def test_a_bad_kernel(kernel, message):
     with pytest.raises(ValueError, match=message):
         petsc_h2.from_kernel(kernel, cloud(200)[mine(200)], comm=WORLD)
+
+
+@pytest.mark.mpi
+def test_a_nonsymmetric_previous_matrix_serves_a_symmetric_operator():
+    points = cloud(500)
+    skewed = compress(covariance(points), points, rtol=1e-7).diagonal_scale(1 + 0.01 * points[mine(500), 0])
+    check(h := compress(covariance(points), points, previous=skewed), covariance(points), 1e-4)
+    assert h.report.products < compress(covariance(points), points).report.products
+
+
+def test_a_small_budget_with_a_transpose_still_buys_something():
+    points = cloud(700)
+    with pytest.warns(RuntimeWarning, match="budget"):
+        h = petsc_h2.compress(lopsided(points), points, transpose=True, method="sketch", max_products=120)
+    assert relative_error(entries(h), lopsided(points)) < 0.1

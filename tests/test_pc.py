@@ -335,9 +335,8 @@ def test_each_method(options, settings):
     ksp = make_ksp(options, shell(operator, POINTS), aij(PENALTY), rtol=1e-7, **settings)
     solve(ksp, operator)
     assert ksp.getIterationNumber() <= 8
-    assert petsc_h2.get_matrix(ksp.pc).report.method == settings.get(
-        "method", petsc_h2.get_matrix(ksp.pc).report.method
-    )
+    report = petsc_h2.get_matrix(ksp.pc).report
+    assert report.ranks[0] == 0 if "eta" in settings else report.method == settings["method"]
 
 
 @pytest.mark.mpi

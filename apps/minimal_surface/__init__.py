@@ -24,6 +24,8 @@ def run(arguments: argparse.Namespace, picture: Path) -> int:
     from .model import Surface
     from .solve import minimize
 
+    if arguments.rtol >= 1:
+        raise ValueError(f"--rtol is {arguments.rtol:g}; choose a number below 1, such as 1e-6")
     say, surface = PETSc.Sys.Print, Surface(arguments.side or (24 if arguments.small else 128))
     say(f"Minimal surface, {len(surface.points):,} unknowns, {PETSc.COMM_WORLD.size} rank(s)")
     iterates, converged = minimize(surface)

@@ -75,7 +75,7 @@ def compress(
     function = block_function(team, operator, len(coordinates))
     flipped = transpose_function(team, operator, transpose, len(coordinates))
     if previous is None:
-        partition = make_partition(team, coordinates, settings)
+        partition = make_partition(team, coordinates, settings, 1 if transpose is None or transpose is False else 2)
     else:
         partition = _partition_of(previous, team, len(coordinates))
     task = Task(
@@ -89,9 +89,9 @@ def compress(
     return H2Matrix(result.matrix, result.report)
 
 
-def make_partition(team: Team, points: np.ndarray, settings: Settings) -> Partition:
+def make_partition(team: Team, points: np.ndarray, settings: Settings, sides: int = 1) -> Partition:
     """The weak partition to sample on."""
-    return Partition(ClusterTree.of_points(team, points, affordable_leafsize(settings, team.sum(len(points)))))
+    return Partition(ClusterTree.of_points(team, points, affordable_leafsize(settings, team.sum(len(points)), sides)))
 
 
 def run_build(task: Task, settings: Settings) -> Build:

@@ -204,6 +204,7 @@ class H2Matrix:
 
     def _derived(self, matrix: Composite, noise: float, *others: Report) -> H2Matrix:
         """A matrix that was computed from this one and others, and has that absolute error."""
+        matrix = matrix.stored_once()
         reports, norm = (self.report, *others), Composite(matrix.hierarchy).two_norm()
         norm = max(norm, noise)  # after a cancellation, the error is all that is left
         report = Report(
@@ -222,10 +223,11 @@ class H2Matrix:
         if self._tree.same_as(other._tree):
             return self
         rtol = max(min(self.report.error / 10, 1e-8), 1e-12)
-        built = resample(*seen_from(other._tree, self._matrix), other._matrix.partition, rtol)
+        built = resample(*seen_from(other._tree, Composite(self._matrix.hierarchy)), other._matrix.partition, rtol)
         warn_of_shortfall("the change to the other matrix's tree", built.report, rtol, built.shortfall)
         own = replace(built.report, products=0)
-        return self._derived(built.matrix, self._noise + own.error * own.norm, own)
+        sparse = self._matrix.sparse.on_tree(other._tree) if self._matrix.sparse else None
+        return self._derived(built.matrix.plus_sparse(sparse), self._noise + own.error * own.norm, own)
 
     def _require_layout_of(self, other: Any) -> None:
         if not isinstance(other, H2Matrix):
@@ -238,7 +240,7 @@ class H2Matrix:
 
     def _require_symmetric(self, purpose: str) -> None:
         if not self._matrix.hierarchy.symmetric:
-            raise ValueError(f"{purpose} takes a symmetric matrix, and this one is not symmetric; use petsc_h2.inverse")
+            raise ValueError(f"{purpose} got a matrix that is not symmetric; use (H + H.T) / 2, or petsc_h2.inverse")
         if not self._matrix.symmetric:
             raise ValueError(
                 f"{purpose} takes a symmetric matrix, but the sparse term is not symmetric; "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,7 @@ class Task:
     previous: Composite | None = None  # only the difference from it is fitted
     precondition: Operator | None = None  # x -> W⁻ᵀ x, for a low-rank fit in the norm of W Wᵀ
     subtracted: Operator | None = None  # what `operator` takes off its products, whose rounding they carry
+    trusted: bool = False  # its symmetry or its transpose is right by construction, so any mismatch is rounding
     first_columns: int = 0  # a hint at the width that the sketch will need
 
 
@@ -93,6 +94,8 @@ class Judge:
             self._whole = max(self.size, column_size(self.team, sketch.images[0] + task.subtracted(sketch.omega)))
         self.noise = self._measure_noise()  # in the Frobenius norm
 
+        if task.previous is not None and sketch.sides == 1:  # the difference must be symmetric too
+            self.task = task = replace(task, previous=task.previous.symmetric_part())
         previous = task.previous if self.size > 3 * self.noise else None
         start = previous or Composite(Hierarchy.zeros(self._stored))
         self.best = self.candidate("previous" if previous else "zero", 0, np.zeros_like, lambda: start)
@@ -250,7 +253,7 @@ class Judge:
         return max(noise, rounding)
 
     def _refuse_above_limit(self, skew: float, norm: float) -> None:
-        if skew > _ASYMMETRY_LIMIT * norm:
+        if skew > _ASYMMETRY_LIMIT * norm and not self.task.trusted:
             remedy = "no transpose that matches it was given" if self.task.transpose else "no transpose was given"
             raise ValueError(
                 f"the operator is not symmetric: its skew part is about {skew / norm:.1e} of its norm, and {remedy}; "

@@ -16,11 +16,12 @@ from petsc_h2.tree.partition import Partition
 _MOST_FREE_PRODUCTS = 8192  # memory is the limit
 
 
-def affordable_leafsize(settings: Settings, n: int) -> int:
+def affordable_leafsize(settings: Settings, n: int, sides: int) -> int:
     """A sketch says nothing until it is wider than a leaf, so a small budget needs small leaves."""
-    if n <= settings.max_products or settings.method == "lowrank":
+    columns = settings.max_products // sides
+    if n <= columns or settings.method == "lowrank":
         return settings.leafsize
-    return max(2, min(settings.leafsize, (settings.max_products - HELD_OUT - LANCZOS_STEPS) // 2))
+    return max(2, min(settings.leafsize, (columns - HELD_OUT - LANCZOS_STEPS) // 2))
 
 
 def build(task: Task, settings: Settings, say: Callable[[str], None] = lambda line: None) -> Build:
@@ -40,7 +41,7 @@ def resample(
     apply: Operator, transpose: Operator | None, partition: Partition, rtol: float, first_columns: int = 0
 ) -> Build:
     """Compress an expression in matrices that we hold, whose products cost the user nothing. Collective."""
-    task = Task(apply, partition.with_eta(None), transpose, first_columns=first_columns)
+    task = Task(apply, partition.with_eta(None), transpose, trusted=True, first_columns=first_columns)
     return build(task, Settings(rtol=rtol, max_products=_MOST_FREE_PRODUCTS, method="sketch", eta=partition.eta))
 
 

@@ -34,6 +34,8 @@ def square_root(matrix: Composite, settings: SchulzSettings, inverted: bool, say
             return root(matrix(root(v))) - v if inverted else z(root(root(z(v))) - matrix(z(v))) / norm
 
         residual = 1.1 * two_norm(tree, misfit, steps=20)
+        if reason:
+            residual = max(residual, 1.0)  # it bounds the error only once Z Y is near I
         if reason or residual <= settings.rtol:
             break
         if tolerance == TIGHTEST:

@@ -23,7 +23,9 @@ from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.random import gaussian_columns
 
 TIGHTEST = 1e-13  # the least tolerance that sampling can meet
-_LOOSEST = 1e-2
+# For each power of the singular values in A X. From the transpose, the smallest part of X starts at one over the
+# condition number, which is not known, and a compression that flips its sign makes the iteration diverge.
+_LOOSEST = {1: 1e-2, 2: 1e-10}
 _SAFE_PERTURBATION = 0.5  # of the residual, by the compression of one iterate
 _MOST_UNROLLED_TERMS = 64
 _STEPS = 20  # of Lanczos, and of the power method
@@ -65,7 +67,7 @@ def invert(
     iteration = _Iteration(matrix, norm, settings, say)
     # Each start comes with the power of the singular values that A X then has as eigenvalues.
     starts: list[tuple[str, Callable[[], Composite], int]] = []
-    if guess is not None and settings.cutoff is None:
+    if guess is not None and settings.cutoff is None and guess.two_norm() > 0:
         starts.append(("the guess", partial(iteration.tamed, guess), 1))
     if matrix.symmetric:
         starts.append(("the identity", lambda: scaled_identity(matrix, 1 / norm), 1))
@@ -87,13 +89,13 @@ class _Iteration:
         self._columns = 0
 
     def tamed(self, guess: Composite) -> Composite:
-        """The iteration needs the eigenvalues of ``A X`` below 2."""
+        """The iteration needs the eigenvalues of ``A X`` below 2, and is fastest with them near 1."""
         largest = self._spectral_radius(lambda v: self.a(guess(v)))
-        return guess.scaled(1 / largest) if largest > 1.7 else guess
+        return guess.scaled(1 / largest) if largest > 1.7 or 0 < largest < 0.3 else guess
 
     def run(self, x: Composite, power: int) -> Iterated:
         settings, self.diverged, self._columns = self.settings, False, 0
-        plain_steps = settings.max_iterations
+        plain_steps, stabilized = settings.max_iterations, False
         if settings.cutoff is not None:
             # These steps take the eigenvalue of A X at the cutoff to 0.382, where stabilized steps part the spectrum.
             start = (settings.cutoff / 1.05) ** power
@@ -106,7 +108,7 @@ class _Iteration:
             if error <= settings.rtol and (settings.cutoff is None or stabilized):
                 break
             order = 2 if stabilized else self._unrolled_order(x, residual) if settings.unroll else settings.order
-            tolerance = self._tolerance(residual, size, order)
+            tolerance = min(self._tolerance(residual, size, order), _LOOSEST[power])
             x = self._compress(x, order, stabilized, tolerance)
             before, (residual, error, size) = error, self._measure(x)
             self.say(
@@ -115,9 +117,7 @@ class _Iteration:
             )
             if residual > 1.5 and self._spectral_radius(partial(_residual, self.a, x)) > 1.5:
                 self.diverged = True
-                reason = (
-                    "the iteration diverged, so the matrix is singular or indefinite; pass cutoff, or regularize it"
-                )
+                reason = "it diverged, so the matrix is singular or too ill-conditioned; pass cutoff, or regularize it"
                 break
             if self.norm * size > 1 / TIGHTEST:
                 reason = (
@@ -131,6 +131,8 @@ class _Iteration:
             ):
                 reason = "the iteration stalled at the accuracy that sampling reaches; raise rtol"
                 break
+        if settings.cutoff is not None and not stabilized:
+            error = np.inf  # small singular values have yet to show
         converged = bool(error <= settings.rtol)
         ranks = x.hierarchy.largest_ranks()
         report = Report(0, min(error, 1.0), converged, size, ranks, "schulz", residual, tuple(self.samples))
@@ -159,7 +161,7 @@ class _Iteration:
         condition = max(self.norm * size * (1 + left * min(order - 1, 1 / max(1 - left, 1e-9))), 1.0)
         if settings.cutoff is not None:
             return max(0.1 * settings.rtol / condition, TIGHTEST)
-        loose = min(_LOOSEST, _SAFE_PERTURBATION * left**order / condition) if settings.threshold == "dynamic" else 0.0
+        loose = _SAFE_PERTURBATION * left**order / condition if settings.threshold == "dynamic" else 0.0
         return max(loose, min(0.7 * settings.rtol, _SAFE_PERTURBATION / 5 / condition), TIGHTEST)
 
     def _unrolled_order(self, x: Composite, residual: float) -> int:

@@ -44,6 +44,19 @@ def concatenate(first: Hierarchy, second: Hierarchy) -> Hierarchy:
     return total
 
 
+def symmetric_part(matrix: Hierarchy) -> Hierarchy:
+    """``(H + Hᵀ) / 2``, stored as a symmetric matrix on the bases ``[U V]``."""
+    if matrix.symmetric:
+        return matrix
+    basis = concatenate(matrix, matrix.transposed()).bases[0]
+    total = Hierarchy.zeros(matrix.partition, (basis, basis))
+    for couplings, upper, lower in zip(total.couplings[0], *matrix.couplings, strict=True):
+        couplings.add_at(0, couplings.cols - upper.cols, upper)
+        couplings.add_at(couplings.rows - lower.rows, 0, lower)
+    total.diagonal.add_at(0, 0, blockwise(lambda block: block + transposed(block), matrix.diagonal))
+    return scale(truncate(orthogonalize(total)), 0.5)
+
+
 def scale(matrix: Hierarchy, factor: float) -> Hierarchy:
     couplings = both(matrix.symmetric, lambda side: [each.scaled(factor) for each in matrix.couplings[side]])
     return Hierarchy(matrix.partition, matrix.bases, couplings, matrix.diagonal.scaled(factor))

@@ -22,7 +22,7 @@ from petsc_h2.tree.partition import Partition, to_owners
 # From a side, a level and its transposed transfers to new ones, with orthonormal rows.
 Chooser = Callable[[int, int, Blocks], Blocks]
 
-_ROUNDING = 4e-15  # of the Frobenius norm
+_ROUNDING = 4e-15  # of the Frobenius norm of the admissible blocks; the dense ones may hold penalties
 
 
 def orthogonalize(matrix: Hierarchy) -> Hierarchy:
@@ -32,8 +32,11 @@ def orthogonalize(matrix: Hierarchy) -> Hierarchy:
 
 def frobenius_norm(orthogonal: Hierarchy) -> float:
     """Exact, for a matrix with orthonormal bases."""
-    stored = [orthogonal.diagonal, *orthogonal.couplings[0], *orthogonal.couplings[1]]
-    return float(np.sqrt(orthogonal.partition.tree.team.sum(sum(each.data @ each.data for each in stored))))
+    return _norm_of(orthogonal, [orthogonal.diagonal, *orthogonal.couplings[0], *orthogonal.couplings[1]])
+
+
+def _norm_of(matrix: Hierarchy, stored: list[Blocks]) -> float:
+    return float(np.sqrt(matrix.partition.tree.team.sum(sum(each.data @ each.data for each in stored))))
 
 
 def truncate(orthogonal: Hierarchy, threshold: float = 0.0) -> Hierarchy:
@@ -41,7 +44,8 @@ def truncate(orthogonal: Hierarchy, threshold: float = 0.0) -> Hierarchy:
 
     The bases must be orthonormal, and so are the new ones. The 2-norm of the change is a few times `threshold`.
     """
-    threshold = max(threshold, _ROUNDING * frobenius_norm(orthogonal))
+    admissible = [blocks for side in orthogonal.couplings for blocks in side[:-1]]
+    threshold = max(threshold, _ROUNDING * _norm_of(orthogonal, admissible))
     with one_blas_thread():
         weights = both(orthogonal.symmetric, lambda side: _weights(orthogonal, side))
 

@@ -12,6 +12,7 @@ from petsc_h2.matrix.format import Hierarchy
 from petsc_h2.matrix.norms import one_norm, two_norm
 from petsc_h2.matrix.product import Operator, Product
 from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.tree.random import gaussian_columns
 
 _FIRST_THRESHOLD = 0.4  # of the tolerance of a recompression
 
@@ -41,6 +42,22 @@ class Composite:
         return (
             None if self.symmetric else Composite(self.hierarchy.transposed(), self.sparse and self.sparse.transposed())
         )
+
+    def symmetric_part(self) -> Composite:
+        if self.symmetric:
+            return self
+        return Composite(arithmetic.symmetric_part(self.hierarchy), self.sparse and self.sparse.symmetric_part())
+
+    def stored_once(self) -> Composite:
+        """With its hierarchy in symmetric storage, if probes find that symmetric to rounding in every row."""
+        if self.hierarchy.symmetric:
+            return self
+        probes = gaussian_columns(self.tree, 4, 3)
+        images, flipped = self._product(probes), Product(self.hierarchy.transposed())(probes)
+        skew = np.abs(images - flipped).max(axis=1) > 1e-11 * np.abs(images).max(axis=1)
+        if self.tree.team.max(int(skew.any())):
+            return self
+        return Composite(arithmetic.symmetric_part(self.hierarchy), self.sparse)
 
     def nbytes(self) -> int:
         return self.tree.team.sum(self.hierarchy.local_nbytes + (self.sparse.local_nbytes if self.sparse else 0))

@@ -72,14 +72,17 @@ class SparseTerm:
         return (self + self.transposed()).scaled(0.5)
 
     @cached_property
-    def asymmetry(self) -> float:
-        """The norm of the skew part, relative to that of the matrix."""
-        norm = self.largest_row_sum()
-        return (self + self.transposed().scaled(-1)).largest_row_sum() / (2 * norm) if norm else 0.0
-
-    @property
     def symmetric(self) -> bool:
-        return self.asymmetry <= 1e-12  # room for the rounding of an assembly
+        """To the rounding of an assembly. Row by row, so that a penalty in some rows hides nothing in the others."""
+        skew = (self + self.transposed().scaled(-1))._rows
+        return not self.tree.team.max(int((abs(skew).sum(axis=1) > 1e-12 * abs(self._rows).sum(axis=1)).any()))
+
+    def on_tree(self, tree: ClusterTree) -> SparseTerm:
+        """The same matrix, in the order of another tree on the same user's rows."""
+        positions = self.tree.from_user(tree.to_user(tree.positions))
+        compact, columns = self._product_plan
+        rows = np.repeat(positions, np.diff(compact.indptr))
+        return SparseTerm(tree, rows, columns.fetch(positions)[compact.indices], self._rows.data)
 
     def largest_row_sum(self) -> float:
         """The infinity norm."""
