@@ -22,7 +22,9 @@ from petsc_h2.matrix import files
 from petsc_h2.matrix.bases import orthogonalize
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.outer import outer_product
+from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.tree.partition import Partition
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -136,11 +138,11 @@ class H2Matrix:
         self._require_layout_of(other)
         first, (second, flipped) = self._matrix, seen_from(self._tree, other._matrix)
         rtol = checked_rtol(self._team, rtol)
-        built = resample(lambda x: first(second(x)), lambda x: flipped(first.transposed(x)), first.partition, rtol)
-        warn_of_shortfall("the product", built.report, rtol, built.shortfall)
+        product = _sampled(
+            "the product", lambda x: first(second(x)), lambda x: flipped(first.transposed(x)), first.partition, rtol
+        )
         inherited = self._noise * other._matrix.two_norm() + other._noise * first.two_norm()
-        own = replace(built.report, products=0)
-        return self._derived(built.matrix, inherited + own.error * own.norm, other.report, own)
+        return self._derived(product._matrix, inherited + product._noise, other.report, product.report)
 
     def recompress(self, rtol: float) -> H2Matrix:
         """A matrix with smaller bases, within ``rtol · ‖H‖₂`` of this one. A sparse term stays exact."""
@@ -178,9 +180,9 @@ class H2Matrix:
         self._require_symmetric("factor")
         matrix, change = self._matrix, 0.0
         if matrix.partition.eta is not None:
-            built = resample(Composite(matrix.hierarchy), None, matrix.partition.with_eta(None), rtol)
-            warn_of_shortfall("the change to a weak partition", built.report, rtol, built.shortfall)
-            matrix, change = built.matrix.plus_sparse(matrix.sparse), built.report.error * built.report.norm
+            blocks, partition = Composite(matrix.hierarchy), matrix.partition.with_eta(None)
+            weak = _sampled("the change to a weak partition", blocks, None, partition, rtol)
+            matrix, change = weak._matrix.plus_sparse(matrix.sparse), weak._noise
         return Factor(self._tree, factorize(matrix, self.report.norm, self._noise + change))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -223,11 +225,10 @@ class H2Matrix:
         if self._tree.same_as(other._tree):
             return self
         rtol = max(min(self.report.error / 10, 1e-8), 1e-12)
-        built = resample(*seen_from(other._tree, Composite(self._matrix.hierarchy)), other._matrix.partition, rtol)
-        warn_of_shortfall("the change to the other matrix's tree", built.report, rtol, built.shortfall)
-        own = replace(built.report, products=0)
+        apply, transpose = seen_from(other._tree, Composite(self._matrix.hierarchy))
+        moved = _sampled("the change to the other matrix's tree", apply, transpose, other._matrix.partition, rtol)
         sparse = self._matrix.sparse.on_tree(other._tree) if self._matrix.sparse else None
-        return self._derived(built.matrix.plus_sparse(sparse), self._noise + own.error * own.norm, own)
+        return self._derived(moved._matrix.plus_sparse(sparse), self._noise + moved._noise, moved.report)
 
     def _require_layout_of(self, other: Any) -> None:
         if not isinstance(other, H2Matrix):
@@ -259,4 +260,11 @@ class H2Matrix:
 
     def _equal(self, first: np.ndarray, second: np.ndarray) -> bool:
         """To rounding, on all ranks."""
-        return not self._team.max(int(not np.allclose(first, second, rtol=1e-14, atol=0)))
+        return not self._team.any(not np.allclose(first, second, rtol=1e-14, atol=0))
+
+
+def _sampled(what: str, apply: Operator, transpose: Operator | None, partition: Partition, rtol: float) -> H2Matrix:
+    """An expression in matrices that we hold, compressed. Its products are not the user's, and are not counted."""
+    built = resample(apply, transpose, partition, rtol)
+    warn_of_shortfall(what, built.report, rtol, built.shortfall)
+    return H2Matrix(built.matrix, replace(built.report, products=0))

@@ -16,14 +16,13 @@ from petsc_h2.build.sketch import Sketch
 from petsc_h2.matrix import arithmetic, bases
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Hierarchy
-from petsc_h2.matrix.norms import column_size, lanczos_norm
+from petsc_h2.matrix.norms import LANCZOS_MARGIN, column_size, lanczos_norm
 from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.refine import refine
 from petsc_h2.tree.partition import Partition
 
 HELD_OUT = 8  # the newest columns of the sketch judge a fit, and join the next one
 LANCZOS_STEPS = 8
-_LANCZOS_MARGIN = 1.1  # a few steps approach the norm from below
 _THRESHOLD_SHARE = 0.1  # of the tolerance; what the levels drop adds up to 3 or 4 thresholds
 _ASYMMETRY_LIMIT = 2e-3  # below this, asymmetry is taken for the noise of inexact solves
 _ROUNDING = 10 * np.finfo(float).eps
@@ -96,9 +95,14 @@ class Judge:
 
         if task.previous is not None and sketch.sides == 1:  # the difference must be symmetric too
             self.task = task = replace(task, previous=task.previous.symmetric_part())
-        previous = task.previous if self.size > 3 * self.noise else None
+        previous = task.previous if self.above_noise else None
         start = previous or Composite(Hierarchy.zeros(self._stored))
         self.best = self.candidate("previous" if previous else "zero", 0, np.zeros_like, lambda: start)
+
+    @property
+    def above_noise(self) -> bool:
+        """Whether there is anything to compress."""
+        return self.size > 3 * self.noise
 
     @property
     def tolerance(self) -> float:
@@ -173,7 +177,7 @@ class Judge:
         """The best candidate, measured."""
         best, sketch = self.best, self.sketch
         if best.method == "zero":
-            matrix, norm = best.assemble(), self.norm if self.size > 3 * self.noise else 0.0
+            matrix, norm = best.assemble(), self.norm if self.above_noise else 0.0
             error, slack = float(norm > 0), 0.0
         else:
             if best.error is None:
@@ -221,11 +225,11 @@ class Judge:
         skew = mismatch(team, sketch.omega, sketch.images[0], sketch.images[-1])[1]
         if skew > self.settings.rtol * size:
             self._refuse_above_limit(skew, max(size, self._whole - self.size))
-        enough = self.settings.rtol * size / _LANCZOS_MARGIN if stop_early else np.inf
+        enough = self.settings.rtol * size / LANCZOS_MARGIN if stop_early else np.inf
         transpose = None if sketch.sides == 1 and matrix.symmetric else lambda x: error(x, 1)
         start = sketch.images[0][:, -HELD_OUT:] - matrix(sketch.omega[:, -HELD_OUT:])
         bound = lanczos_norm(team, error, transpose, start, steps, enough) if steps > 0 else column_size(team, start)
-        measured = _LANCZOS_MARGIN * bound + 2 * skew
+        measured = LANCZOS_MARGIN * bound + 2 * skew
 
         # ‖A‖₂ ≥ ‖H‖₂ − ‖A − H‖₂. The first guess, which may be too high, serves only while that says little.
         self.norm = size - measured if measured < size / 2 else max(size - measured, self._first_guess)

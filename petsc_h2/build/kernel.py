@@ -46,7 +46,7 @@ def _looks_symmetric(entries: Entries, partition: Partition) -> bool:
     with tree.team.agree():
         blocks = (entries(group, group) for group in [*groups, _spread(0, tree.n, 256)])
         skew = any(np.abs(block - block.T).max() > 1e-12 * np.abs(block).max() for block in blocks)
-    return not tree.team.max(int(skew))
+    return not tree.team.any(skew)
 
 
 def _spread(start: int, stop: int, count: int) -> np.ndarray:

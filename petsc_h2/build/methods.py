@@ -27,7 +27,7 @@ def affordable_leafsize(settings: Settings, n: int, sides: int) -> int:
 def build(task: Task, settings: Settings, say: Callable[[str], None] = lambda line: None) -> Build:
     """Collective. `say` gets a line of progress after each fit."""
     judge = Judge(task, settings, say)
-    if judge.size > 3 * judge.noise and not (task.previous and judge.confirmed(judge.best)):
+    if judge.above_noise and not (task.previous and judge.confirmed(judge.best)):
         if task.precondition is not None:
             build_preconditioned(judge)
         elif settings.method == "peeling":

@@ -13,9 +13,9 @@ import numpy as np
 
 from petsc_h2.build.methods import columns_for_similar, resample
 from petsc_h2.build.report import Report
-from petsc_h2.invert.schulz import TIGHTEST, Iterated, SchulzSettings, scaled_identity
+from petsc_h2.invert.schulz import TIGHTEST, Iterated, SchulzSettings, apply_residual, scaled_identity
 from petsc_h2.matrix.composite import Composite
-from petsc_h2.matrix.norms import two_norm
+from petsc_h2.matrix.norms import LANCZOS_MARGIN, two_norm
 
 
 def square_root(matrix: Composite, settings: SchulzSettings, inverted: bool, say: Callable[[str], None]) -> Iterated:
@@ -33,7 +33,7 @@ def square_root(matrix: Composite, settings: SchulzSettings, inverted: bool, say
             """``Z A Z − I`` or ``Z (Y Y − A) Z``. Either is about twice the relative error, or more."""
             return root(matrix(root(v))) - v if inverted else z(root(root(z(v))) - matrix(z(v))) / norm
 
-        residual = 1.1 * two_norm(tree, misfit, steps=20)
+        residual = LANCZOS_MARGIN * two_norm(tree, misfit, steps=20)
         if reason:
             residual = max(residual, 1.0)  # it bounds the error only once Z Y is near I
         if reason or residual <= settings.rtol:
@@ -57,7 +57,7 @@ def _iterate(
         y, z = (each.matrix for each in built)
         columns = min(map(columns_for_similar, built))
         samples.append(sum(each.report.products for each in built))
-        before, gap = gap, two_norm(y.tree, partial(_gap, y, z), partial(_gap, z, y), steps=20)
+        before, gap = gap, two_norm(y.tree, partial(apply_residual, y, z), partial(apply_residual, z, y), steps=20)
         say(f"root: iteration {len(samples)}, {samples[-1]} samples, ‖I − Z Y‖ {gap:.2e}")
         if gap > 2 or built[1].report.norm > TIGHTEST**-0.5:
             return y, z, "the iteration diverged, so the matrix is not positive definite; regularize it"
@@ -69,7 +69,3 @@ def _iterate(
 def _step(a: Composite, b: Composite, v: np.ndarray) -> np.ndarray:
     image = a(v)
     return (3 * image - a(b(image))) / 2
-
-
-def _gap(a: Composite, b: Composite, v: np.ndarray) -> np.ndarray:
-    return v - a(b(v))

@@ -17,7 +17,7 @@ from petsc_h2.build.report import Report
 from petsc_h2.build.settings import Checked, choice, flag, integer, number
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Hierarchy
-from petsc_h2.matrix.norms import column_size, two_norm
+from petsc_h2.matrix.norms import LANCZOS_MARGIN, column_size, two_norm
 from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.random import gaussian_columns
@@ -115,7 +115,7 @@ class _Iteration:
                 f"inverse: iteration {len(self.samples)}, {self.samples[-1]} samples at {tolerance:.0e}, "
                 f"residual {residual:.2e}, error {error:.1e}"
             )
-            if residual > 1.5 and self._spectral_radius(partial(_residual, self.a, x)) > 1.5:
+            if residual > 1.5 and self._spectral_radius(partial(apply_residual, self.a, x)) > 1.5:
                 self.diverged = True
                 reason = "it diverged, so the matrix is singular or too ill-conditioned; pass cutoff, or regularize it"
                 break
@@ -141,11 +141,11 @@ class _Iteration:
     def _measure(self, x: Composite) -> tuple[float, float, float]:
         """``‖R‖``, the relative error of ``X``, and ``‖X‖``. To first order the error is ``X R``."""
         a, at, xt, size = self.a, self.a.transposed, x.transposed, x.two_norm()
-        r, rt = partial(_residual, a, x), partial(_residual, xt, at)
+        r, rt = partial(apply_residual, a, x), partial(apply_residual, xt, at)
         residual = two_norm(self.tree, r, rt, _STEPS)
         if size == 0:
             return residual, np.inf, size
-        error = 1.1 * two_norm(self.tree, lambda v: x(r(v)), lambda v: rt(xt(v))) / size
+        error = LANCZOS_MARGIN * two_norm(self.tree, lambda v: x(r(v)), lambda v: rt(xt(v))) / size
         if self.settings.cutoff is None:
             return residual, error / (1 - residual) if residual < 1 else np.inf, size
 
@@ -168,7 +168,7 @@ class _Iteration:
         """``k`` steps are one of order ``2^k``. A probe shows how many reach the tolerance."""
         probe = gaussian_columns(self.tree, 1, 1)
         for terms in range(1, _MOST_UNROLLED_TERMS + 1):
-            probe = _residual(self.a, x, probe)
+            probe = apply_residual(self.a, x, probe)
             if terms > 1 and terms.bit_count() == 1 and column_size(self.tree.team, probe) < 0.2 * self.settings.rtol:
                 break
         return terms
@@ -193,7 +193,7 @@ class _Iteration:
         return radius
 
 
-def _residual(a: Operator, x: Operator, v: np.ndarray) -> np.ndarray:
+def apply_residual(a: Operator, x: Operator, v: np.ndarray) -> np.ndarray:
     return v - a(x(v))
 
 

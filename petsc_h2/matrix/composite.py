@@ -9,7 +9,7 @@ import numpy as np
 from petsc_h2.matrix import arithmetic, bases
 from petsc_h2.matrix.convert import hierarchy_of
 from petsc_h2.matrix.format import Hierarchy
-from petsc_h2.matrix.norms import one_norm, two_norm
+from petsc_h2.matrix.norms import LANCZOS_MARGIN, one_norm, two_norm
 from petsc_h2.matrix.product import Operator, Product
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.random import gaussian_columns
@@ -55,7 +55,7 @@ class Composite:
         probes = gaussian_columns(self.tree, 4, 3)
         images, flipped = self._product(probes), Product(self.hierarchy.transposed())(probes)
         skew = np.abs(images - flipped).max(axis=1) > 1e-11 * np.abs(images).max(axis=1)
-        if self.tree.team.max(int(skew.any())):
+        if self.tree.team.any(skew.any()):
             return self
         return Composite(arithmetic.symmetric_part(self.hierarchy), self.sparse)
 
@@ -103,7 +103,7 @@ class Composite:
         orthogonal, threshold = bases.orthogonalize(self.hierarchy), _FIRST_THRESHOLD * tolerance
         for _ in range(4):
             result = Composite(bases.truncate(orthogonal, threshold), self.sparse)
-            change = 1.1 * result.distance(self, self.transpose_if_other)  # Lanczos approaches from below
+            change = LANCZOS_MARGIN * result.distance(self, self.transpose_if_other)
             if change <= tolerance:
                 break
             threshold *= 0.5 * tolerance / change

@@ -9,6 +9,7 @@ from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.random import gaussian_columns
 from petsc_h2.tree.team import Team
 
+LANCZOS_MARGIN = 1.1  # a few steps approach the norm from below
 _PROBES = 8  # columns that the 1-norm estimator follows at once
 
 

@@ -75,7 +75,7 @@ class SparseTerm:
     def symmetric(self) -> bool:
         """To the rounding of an assembly. Row by row, so that a penalty in some rows hides nothing in the others."""
         skew = (self + self.transposed().scaled(-1))._rows
-        return not self.tree.team.max(int((abs(skew).sum(axis=1) > 1e-12 * abs(self._rows).sum(axis=1)).any()))
+        return not self.tree.team.any((abs(skew).sum(axis=1) > 1e-12 * abs(self._rows).sum(axis=1)).any())
 
     def on_tree(self, tree: ClusterTree) -> SparseTerm:
         """The same matrix, in the order of another tree on the same user's rows."""

@@ -31,7 +31,7 @@ class Difference:
             trusted = np.abs(y).max(axis=1, initial=0.0) > _ROUNDING * np.abs(subtracted).max(axis=1, initial=0.0)
             self.size = column_size(team, y[trusted])
             self.free = self._free_rows()
-            if team.max(int(not self.free.all())):
+            if team.any(not self.free.all()):
                 self.repeated = x.shape[1]
                 return self(x)
         return y

@@ -45,7 +45,7 @@ class Mat:
     def assemblyEnd(self, mat: Any, kind: int) -> None:
         operator = self._source(mat)
         if operator is not None:
-            if resolve_team(None, mat).max(int(version_of(operator) != self._version)):
+            if resolve_team(None, mat).any(version_of(operator) != self._version):
                 self._matrix = None
             self._built(mat)
 

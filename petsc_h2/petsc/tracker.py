@@ -60,7 +60,7 @@ class Tracker:
     def update(self, amat: Any, pmat: Any) -> None:
         """Bring the inverse up to date, at no cost if nothing suggests that the operators changed."""
         team = resolve_team(None, amat)
-        changed = team.max(int([version_of(amat), version_of(pmat)] != self._seen))
+        changed = team.any([version_of(amat), version_of(pmat)] != self._seen)
         if not changed and not self._slowed:
             return
         self._seen, self._slowed = None, False
@@ -96,7 +96,7 @@ class Tracker:
 
     def _shift_since_build(self, team: Team, difference: Difference) -> float | None:
         """The multiple of the identity that the sampled part has gained, or None if it must be built."""
-        if self._build is None or team.max(int(not np.array_equal(difference.free, self._free))):
+        if self._build is None or team.any(not np.array_equal(difference.free, self._free)):
             return None
         with logged("H2Check"):
             drift = self._build.fingerprint.drift(difference)
@@ -128,7 +128,7 @@ class Tracker:
     def _partition_for(self, team: Team, amat: Any, pmat: Any) -> Partition:
         vecs = [vec for mat in (amat, pmat) if (vec := mat.query(KEY)) is not None]
         geometry = amat.getSizes(), [hash(vec.array_r.tobytes()) for vec in vecs[:1]]
-        if team.max(int(geometry != self._geometry)) or self._partition is None:
+        if team.any(geometry != self._geometry) or self._partition is None:
             points = find_coordinates(team, amat, pmat)
             with team.agree():
                 check_mat(team, amat, len(points))

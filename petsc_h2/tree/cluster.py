@@ -59,7 +59,7 @@ class ClusterTree:
             (self.user_bounds, other.user_bounds),
             (self.boxes[-1], other.boxes[-1]),
         ]
-        return not self.team.max(int(not all(np.array_equal(mine, theirs) for mine, theirs in pairs)))
+        return not self.team.any(not all(np.array_equal(mine, theirs) for mine, theirs in pairs))
 
     @property
     def local_size(self) -> int:

@@ -37,6 +37,10 @@ class Team:
     def max(self, local: Any) -> Any:
         return self._reduce(local, "MAX")
 
+    def any(self, local: Any) -> bool:
+        """Whether it is true on some rank."""
+        return bool(self.max(int(local)))
+
     def _reduce(self, local: Any, operation: str) -> Any:
         total = np.array(local, order="C")
         if self.size > 1:
