@@ -1,4 +1,4 @@
-"""Types of command-line values."""
+"""Command-line options that the applications share."""
 
 from __future__ import annotations
 
@@ -19,12 +19,21 @@ def positive(kind: type) -> Callable[[str], float]:
     return parse
 
 
-def add_comparison_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--no-baselines", action="store_true", help="run the H2 preconditioner alone")
-    parser.add_argument(
+def add_inversion_arguments(parser: argparse.ArgumentParser, small: str, study: str) -> None:
+    add = parser.add_argument
+    add("--small", action="store_true", help=f"a quick preset: {small}")
+    add("--study", action="store_true", help=f"in place of the inversion: {study}")
+    add("--minutes", type=positive(float), default=28, metavar="T", help="cut the study short after this (%(default)s)")
+    add("--no-baselines", action="store_true", help="run the H2 preconditioner alone")
+    add(
         "--baseline-budget",
         type=positive(int),
         default=2000,
         metavar="N",
         help="stop a baseline after this many products (%(default)s)",
     )
+
+
+def add_hessian_argument(parser: argparse.ArgumentParser, default: str) -> None:
+    choices = ("full", "gauss-newton")
+    parser.add_argument("--hessian", choices=choices, default=default, help="of the Newton steps (%(default)s)")

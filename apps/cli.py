@@ -8,8 +8,9 @@ import os
 import sys
 import traceback
 from pathlib import Path
+from types import ModuleType
 
-APPLICATIONS = ("advection", "minimal_surface")
+APPLICATIONS = ("advection", "diffusion", "helmholtz", "maxwell", "minimal_surface")
 _BAD_OPTION_CODES = (62, 63, 86)  # PETSc's for a wrong value, one out of range, and an unknown type
 
 
@@ -39,10 +40,7 @@ def main() -> int:
             return 0
         if unknown := [word for word in others if word.startswith("--")]:
             raise ValueError(f"there is no option {unknown[0]}; see --help")
-        writable = arguments.output is None or os.access(arguments.output.parent, os.W_OK)
-        if not world.tompi4py().bcast(writable):
-            raise ValueError(f"cannot write to {arguments.output.parent}; give --output a folder that exists")
-        return application.run(arguments, arguments.output or Path(f"{name}.png"))
+        return _run(name, application, arguments)
     except Exception as error:
         cause = error.__cause__ if isinstance(error, PETSc.Error) else error  # PETSc wraps those of a Python PC
         if isinstance(error, PETSc.Error) and error.ierr in _BAD_OPTION_CODES:
@@ -57,6 +55,21 @@ def main() -> int:
         return world.tompi4py().Abort(1)
 
 
+def _run(name: str, application: ModuleType, arguments: argparse.Namespace) -> int:
+    """An inversion has `make_problem` and a module `study`; any other application has its own `run`."""
+    # These start PETSc, so they wait until it has the command line.
+    from .comparison import compare
+    from .results import Results
+
+    settings = {key: value for key, value in vars(arguments).items() if key not in ("help", "output")}
+    results = Results.at(arguments.output, f"{name}_study" if arguments.study else name, settings)
+    if hasattr(application, "run"):
+        return application.run(arguments, results)
+    if arguments.study:
+        return importlib.import_module(".study", application.__name__).run(arguments, results)
+    return compare(application.make_problem(arguments), arguments, results)
+
+
 def _petsc_words(words: list[str]) -> list[str]:
     """All but our own options, which start with two dashes, and their values."""
     kept, ours = [], False
@@ -66,12 +79,6 @@ def _petsc_words(words: list[str]) -> list[str]:
         if not ours:
             kept.append(word)
     return kept
-
-
-def _picture_path(text: str) -> Path:
-    if Path(text).suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise argparse.ArgumentTypeError(f"{text!r} must end in .png, .pdf or .svg")
-    return Path(text)
 
 
 def _parser(name: str, description: str | None) -> argparse.ArgumentParser:
@@ -85,5 +92,11 @@ def _parser(name: str, description: str | None) -> argparse.ArgumentParser:
         exit_on_error=False,
     )
     parser.add_argument("--help", action="store_true", help="show this help")
-    parser.add_argument("--output", type=_picture_path, metavar="FILE", help=f"the picture ({name}.png)")
+    parser.add_argument(
+        "--output",
+        type=Path,
+        default=Path(),
+        metavar="FOLDER",
+        help=f"for {name}.png and {name}.json (the current one); or the picture's path, ending in .png, .pdf or .svg",
+    )
     return parser

@@ -3,45 +3,46 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from .baselines import BASELINES
+from .distribute import WORLD
 from .newton import Outcome, choose_h2, compile_kernels, invert
-from .plots import draw
+from .plots import picture
 from .problem import Problem
+from .results import Results
 
 
-def _regularization(pc: Any) -> None:
-    if pc.getComm().size == 1:
-        pc.setType("cholesky")
-    else:
-        pc.setType("redundant")  # each rank factors the whole of Pmat, by LU
-
-
-def _none(pc: Any) -> None:
-    pc.setType("none")
-
-
-def compare(problem: Problem, arguments: argparse.Namespace, picture: Path) -> int:
-    """Print the table and draw the picture. Returns the exit status, which the first solve decides."""
-    say, world = PETSc.Sys.Print, PETSc.COMM_WORLD
-    say(f"{problem.title}\n{len(problem.truth):,} unknowns, {problem.misfit.data_count:,} data, {world.size} rank(s)")
+def compare(problem: Problem, arguments: argparse.Namespace, results: Results) -> int:
+    """Print the table and write the results. Returns the exit status, which the first solve decides."""
+    say = PETSc.Sys.Print
+    say(f"{problem.title}\n{len(problem.truth):,} unknowns, {problem.misfit.data_count:,} data, {WORLD.size} rank(s)")
     compile_kernels()
     say("\nPreconditioner: H2, or that of -tao_nls_pc_type" if _any_pc_option() else "\nPreconditioner: H2")
     ours = invert(problem, choose_h2)
     outcomes = {"H2 (build included)" if ours.compressed else "as in the options": ours}
+
+    last, fields = ours.problem, {"Truth": ours.problem.truth, "Result": ours.solution}
+    truth, result = (last.view.physical(field) for field in fields.values())
+    error = np.linalg.norm(result - truth) / np.linalg.norm(truth)
+    say(f"\nThe data misfit is {ours.misfit_over_noise:.2f} times the noise; the result is {error:.1%} from the truth.")
+    figure = picture(last.title, last.view, fields, ours.compressed)
+    if write := last.write_paraview:
+        results.export(lambda folder: write(folder, fields))
+
+    def save() -> None:
+        solves = {name: outcome.figures() for name, outcome in outcomes.items()}
+        results.save(figure, {"title": last.title, "unknowns": len(last.truth), "error": error, "solves": solves})
+
+    save()  # now, in case the baselines are interrupted
     if not arguments.no_baselines:
-        for name, choose_pc in (("regularization", _regularization), ("none", _none)):
+        for name, choose_pc in BASELINES.items():
             say(f"\nPreconditioner: {name}")
             outcomes[name] = invert(problem, choose_pc, arguments.baseline_budget)
-
-    error = np.linalg.norm(ours.solution - problem.truth) / np.linalg.norm(problem.truth)
-    say(f"\nThe data misfit is {ours.misfit_over_noise:.2f} times the noise; the result is {error:.1%} from the truth.")
-    draw(picture, problem.title, problem.mesh, {"Truth": problem.truth, "Result": ours.solution}, ours.compressed)
-    say(f"Picture: {picture}\n\n{_table(outcomes, arguments.baseline_budget)}")
+        save()
+    say(f"\n{_table(outcomes, arguments.baseline_budget)}")
     return 0 if ours.converged else 1
 
 
@@ -55,6 +56,8 @@ def _table(outcomes: dict[str, Outcome], budget: int) -> str:
     ]
     for name, outcome in outcomes.items():
         verdict = "yes" if outcome.converged else f"no, gradient down to {outcome.gradient_reduction:.0e}"
+        if outcome.problem.next_stage:
+            verdict = "no, and not at the last stage"
         lines.append(
             f"{name:<20}{outcome.products:>18}{outcome.seconds:>9.1f}{outcome.steps:>14}"
             f"{outcome.objective:>15.6e}  {verdict}"

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,45 +13,67 @@ from petsc4py import PETSc
 
 import petsc_h2
 
-from .distribute import local_part, refill, set_defaults, to_mat, whole
-from .problem import Problem
-
-GRADIENT_REDUCTION = 1e-8
+from .distribute import WORLD, mine, refill, set_defaults, to_mat, whole
+from .problem import Problem, Product
 
 
 @dataclass(frozen=True)
 class Outcome:
+    problem: Problem  # the last stage
     solution: np.ndarray
     converged: bool
     steps: int
     products: int  # of the Hessian, for any purpose
+    gradients: int
     seconds: float
     objective: float
     gradient_reduction: float
     misfit_over_noise: float
     compressed: petsc_h2.H2Matrix | None  # the last Hessian
 
+    def figures(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, int | float)}
+
 
 class Hessian:
     """The context of a shell: the misfit's Hessian, by PDE solves, plus the sparse regularization."""
 
-    def __init__(self, problem: Problem, regularization: Any) -> None:
-        self._misfit, self._regularization = problem.misfit, regularization
-        self.products = 0
+    misfit: Product
+
+    def __init__(self, regularization: Any) -> None:
+        self._regularization, self.products = regularization, 0
 
     def mult(self, mat: Any, x: Any, y: Any) -> None:
-        self.products += 1
-        self._misfit.hessian_product(x, y)
-        self._regularization.multAdd(x, y, y)
+        self._regularization.mult(x, y)
+        y.array[:] += self._misfit_product(x.array_r[:, None])[:, 0]
 
     def shift(self, mat: Any, amount: float) -> None:
-        """TAO shifts the regularization too, and `mult` adds that."""
+        """TAO shifts the regularization too, and the products add that."""
+
+    # These three are MatMatMult, by which the PC asks for a block of products.
+    def productSetFromOptions(self, mat: Any, kind: str, a: Any, x: Any, c: Any) -> bool:
+        return kind == "AB" and x.getType().endswith("dense")
+
+    def productSymbolic(self, mat: Any, y: Any, kind: str, a: Any, x: Any, c: Any) -> None:
+        y.setSizes(x.getSizes())
+        y.setType(x.getType())
+        y.setUp()
+        y.assemble()
+
+    def productNumeric(self, mat: Any, y: Any, kind: str, a: Any, x: Any, c: Any) -> None:
+        penalty = self._regularization.matMult(x)
+        y.getDenseArray()[:] = self._misfit_product(x.getDenseArray(readonly=True)) + penalty.getDenseArray()
+        penalty.destroy()
+
+    def _misfit_product(self, x: np.ndarray) -> np.ndarray:
+        self.products += x.shape[1]
+        return mine(self.misfit(whole(x)))
 
 
-def newton_solver(tao: Any, gatol: float = 0.0) -> Any:
+def newton_solver(tao: Any, gatol: float = 0.0, gttol: float = 1e-8) -> Any:
     """Make it ``nls``, apply the user's options, and return its PC."""
     tao.setType("nls")
-    tao.setTolerances(gatol=gatol, grtol=0.0, gttol=GRADIENT_REDUCTION)
+    tao.setTolerances(gatol=gatol, grtol=0.0, gttol=gttol)
     tao.setMaximumIterations(200)
     tao.setFromOptions()
     if not tao.getKSP():
@@ -73,64 +96,96 @@ def compile_kernels() -> None:
     matrix.factor().solve(points)
 
 
-def invert(problem: Problem, choose_pc: Callable[[Any], None], budget: int | None = None) -> Outcome:
-    """Minimize from zero. `choose_pc` gets TAO's PC, and the solve stops after about `budget` Hessian products."""
+def invert(
+    problem: Problem,
+    choose_pc: Callable[[Any], None],
+    budget: int | None = None,
+    start: np.ndarray | None = None,
+    deadline: float = math.inf,
+) -> Outcome:
+    """Minimize each stage from zero, or the first from `start`.
+
+    `choose_pc` gets TAO's PC. The solve stops after about `budget` Hessian products, or after the step that
+    passes `deadline` on the monotonic clock.
+    """
+    outcome = _minimize(problem, choose_pc, budget, start, deadline)
+    while outcome.converged and outcome.problem.next_stage:
+        problem = outcome.problem.next_stage(outcome.solution)
+        PETSc.Sys.Print(f"  {problem.title}: {len(problem.truth):,} unknowns")
+        stage = _minimize(problem, choose_pc, None if budget is None else budget - outcome.products, None, deadline)
+        sums = ("steps", "products", "gradients", "seconds")
+        outcome = replace(stage, **{name: getattr(outcome, name) + getattr(stage, name) for name in sums})
+    return outcome
+
+
+def _minimize(
+    problem: Problem, choose_pc: Callable[[Any], None], budget: int | None, start: np.ndarray | None, deadline: float
+) -> Outcome:
     regularizer = problem.make_regularizer()
-    pmat = to_mat(problem.mesh.neighbours)
-    hessian = Hessian(problem, pmat)
+    pmat = to_mat(problem.space.neighbours)
+    hessian = Hessian(pmat)
     amat = PETSc.Mat().createPython(pmat.getSizes(), hessian)
     amat.setUp()
+    petsc_h2.set_coordinates(amat, mine(problem.space.points))
     m, gradient = pmat.createVecs()
-    petsc_h2.set_coordinates(amat, local_part(m, problem.mesh.vertices))
+    gradients, norms = 0, []
 
     def evaluate(tao: Any, m: Any, gradient: Any) -> float:
-        penalty, pull = regularizer.value_and_gradient(whole(m))
-        misfit = problem.misfit.value_and_gradient(m, gradient)
-        gradient.array[:] += local_part(m, pull)
-        return misfit + penalty
+        nonlocal gradients
+        gradients += 1
+        terms = [term.value_and_gradient(whole(m.array_r)) for term in (problem.misfit, regularizer)]
+        gradient.array[:] = mine(terms[0][1] + terms[1][1])
+        return terms[0][0] + terms[1][0]
 
     def linearize(tao: Any, m: Any, amat: Any, pmat: Any) -> None:
-        refill(pmat, regularizer.hessian(whole(m)))
-        amat.assemble()
-
-    norms = []
+        refill(pmat, regularizer.hessian(whole(m.array_r)))
+        hessian.misfit = problem.misfit.hessian(whole(m.array_r))
+        amat.assemble()  # tells PETSc that the shell has changed
 
     def progress(tao: Any) -> None:
         step, objective, norm, *_ = tao.getSolutionStatus()
-        norms.append(norm)
-        line = (
-            f"  step {step:3d}  objective {objective:.6e}  gradient {norm / norms[0]:.1e}  products {hessian.products}"
-        )
+        norms.append(norm / (first_norm or 1))
+        line = f"  step {step:3d}  objective {objective:.6e}  gradient {norms[-1]:.1e}  products {hessian.products}"
         PETSc.Sys.Print(line)
-        if budget is not None and tao.getKSP() is not None:
+        if WORLD.bcast(time.monotonic() > deadline):
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
+        if budget is not None:
             ksp = tao.getKSP()
             if hessian.products >= budget:
                 tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
             elif budget - hessian.products < ksp.getTolerances()[3]:
                 ksp.setTolerances(max_it=budget - hessian.products)
 
+    evaluate(None, m, gradient)
+    first_norm, gradients = gradient.norm(), 0
     tao = PETSc.TAO().create()
     tao.setSolution(m)
     tao.setObjectiveGradient(evaluate, gradient)
     tao.setHessian(linearize, amat, pmat)
     tao.setMonitor(progress)
     set_defaults({"tao_ksp_ew": "true"})
-    pc = newton_solver(tao)
+    if start is not None:
+        m.array[:] = mine(start)
+    # The tolerance is absolute, so that a warm start ends where a cold one would.
+    gatol = 0.0 if PETSc.Options().hasName("tao_gttol") else problem.gradient_reduction * first_norm
+    pc = newton_solver(tao, gatol, 0.0)
     choose_pc(pc)
 
-    start = time.perf_counter()
+    clock = time.perf_counter()
     tao.solve()
-    seconds = time.perf_counter() - start
+    seconds, solution = time.perf_counter() - clock, whole(m.array_r)
     compressed = pc.getType() == "python" and isinstance(pc.getPythonContext(), petsc_h2.PC) and hessian.products
     outcome = Outcome(
-        solution=whole(m),
+        problem=problem,
+        solution=solution,
         converged=tao.getConvergedReason() > 0,
         steps=tao.getIterationNumber(),
         products=hessian.products,
+        gradients=gradients,
         seconds=seconds,
         objective=tao.getObjectiveValue(),
-        gradient_reduction=norms[-1] / norms[0],
-        misfit_over_noise=np.sqrt(2 * problem.misfit.value_and_gradient(m, gradient) / problem.misfit.data_count),
+        gradient_reduction=norms[-1],
+        misfit_over_noise=np.sqrt(2 * problem.misfit.value_and_gradient(solution)[0] / problem.misfit.data_count),
         compressed=petsc_h2.get_matrix(pc) if compressed else None,
     )
     tao.destroy()

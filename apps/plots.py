@@ -1,35 +1,94 @@
-"""The picture of a solve."""
+"""Pictures of parameters. A view draws several named ones on a common scale."""
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from petsc4py import PETSc
 
 import petsc_h2
 
-from .triangles import Triangles
+from .spaces import Simplices
 
 
-def draw(
-    path: Path, title: str, mesh: Triangles, fields: dict[str, np.ndarray], matrix: petsc_h2.H2Matrix | None
-) -> None:
-    """The fields on one colour scale, and the blocks of a matrix if there is one. Collective."""
-    panels = len(fields) + (matrix is not None)
-    figure = Figure(figsize=(4.8 * panels, 4.4), layout="constrained")
-    axes = figure.subplots(1, panels, squeeze=False)[0]
-    if matrix is not None:
-        matrix.plot(axes=axes[-1])
-    if PETSc.COMM_WORLD.rank > 0:
-        return
-    (x, y), values = mesh.vertices.T, np.array(list(fields.values()))
-    for ax, (name, field) in zip(axes, fields.items(), strict=False):
-        colours = ax.tripcolor(
-            x, y, mesh.cells, field, shading="gouraud", rasterized=True, vmin=values.min(), vmax=values.max()
-        )
-        ax.set(title=name, aspect="equal", xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
-    figure.colorbar(colours, ax=axes[: len(fields)], shrink=0.85)
+@dataclass(frozen=True)
+class Lines:
+    x: np.ndarray
+    label: str
+    physical: Callable[[np.ndarray], np.ndarray]  # from the unknowns to what is shown
+    stations: dict[str, np.ndarray]  # sources and receivers, by name
+
+    def size(self, count: int) -> tuple[float, float]:
+        return 7.5, 4.2
+
+    def draw(self, figure: Any, fields: dict[str, np.ndarray]) -> None:
+        axes = figure.subplots()
+        for name, field in fields.items():
+            axes.plot(self.x, self.physical(field), label=name)
+        for (name, places), marker in zip(self.stations.items(), "*v", strict=False):
+            axes.plot(places, np.zeros(len(places)), marker, label=name)
+        axes.set(xlabel="x", ylabel=self.label)
+        axes.legend()
+
+
+@dataclass(frozen=True)
+class Maps:
+    """Values at the vertices of triangles, or on ``(count, 4, 2)`` polygons, whose edges the first panel shows."""
+
+    mesh: Simplices | np.ndarray
+    label: str = ""
+    physical: Callable[[np.ndarray], np.ndarray] = np.asarray
+    section: bool = False  # whether the second coordinate is a depth; the panels are then stacked
+    window: tuple[float, float, float, float] | None = None  # left, right, bottom, top
+    stations: dict[str, np.ndarray] | None = None
+    extra: dict[str, np.ndarray] | None = None  # further panels, such as a starting model
+
+    def size(self, count: int) -> tuple[float, float]:
+        count += len(self.extra or ())
+        return (8.0, 2.7 * count) if self.section else (4.6 * count, 4.4)
+
+    def draw(self, figure: Any, fields: dict[str, np.ndarray]) -> None:
+        values = {name: self.physical(field) for name, field in fields.items()} | (self.extra or {})
+        first = next(iter(values.values()))
+        panels = figure.subplots(*(len(values), 1)[:: 1 if self.section else -1], squeeze=False).ravel()
+        for axes, (name, field) in zip(panels, values.items(), strict=True):
+            colours = self._paint(axes, field, edges=field is first)
+            colours.set_clim(first.min(), first.max())
+            axes.set(title=name, aspect="equal")
+            axes.autoscale(tight=True)
+            if self.window:
+                axes.axis(self.window)
+            if self.section:
+                axes.set(ylim=sorted(axes.get_ylim(), reverse=True), ylabel="depth, km")
+        for (name, places), marker in zip((self.stations or {}).items(), ("r*", "wv"), strict=False):
+            panels[0].plot(*places.T, marker, markersize=5, label=name)
+            panels[0].legend(loc="lower left", fontsize="small")
+        figure.colorbar(colours, ax=panels, shrink=0.85, label=self.label)
+
+    def _paint(self, axes: Any, field: np.ndarray, edges: bool) -> Any:
+        if isinstance(self.mesh, Simplices):
+            return axes.tripcolor(*self.mesh.points.T, self.mesh.cells, field, shading="gouraud", rasterized=True)
+        lines = {"edgecolor": "k", "linewidth": 0.15} if edges else {"edgecolor": "face"}
+        return axes.add_collection(PolyCollection(list(self.mesh), array=field, rasterized=True, **lines))
+
+
+View = Lines | Maps
+
+
+def picture(title: str, view: View, fields: dict[str, np.ndarray], matrix: petsc_h2.H2Matrix | None) -> Figure:
+    """The fields, and the blocks of a matrix if there is one. Collective."""
+    (width, height), extra = view.size(len(fields)), 0.0 if matrix is None else 4.6
+    figure = Figure(figsize=(width + extra, height), layout="constrained")
     figure.suptitle(title)
-    figure.savefig(path, dpi=130)
+    if matrix is None:
+        view.draw(figure, fields)
+    else:
+        grid = figure.add_gridspec(1, 2, width_ratios=(width, extra))
+        left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+        view.draw(left, fields)
+        matrix.plot(axes=right.subplots())
+    return figure

@@ -4,28 +4,47 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
+from .plots import View
 from .regularizers import Regularizer
-from .triangles import Triangles
+from .spaces import Space
+
+Product = Callable[[np.ndarray], np.ndarray]  # from (n, k) to (n, k)
+_LARGEST_LOGARITHM = 15.0
 
 
 class Misfit(Protocol):
-    """The data term, on distributed PETSc Vecs. It is scaled so that the noise alone gives half the count of data."""
+    """The data term, scaled so that the noise alone gives half the count of data.
+
+    Calls are collective: every rank passes and gets whole arrays, and does its share of the PDE solves.
+    """
 
     data_count: int
 
-    def value_and_gradient(self, m: Any, gradient: Any) -> float: ...
+    def value_and_gradient(self, m: np.ndarray) -> tuple[float, np.ndarray]: ...
 
-    def hessian_product(self, direction: Any, result: Any) -> None: ...
+    def hessian(self, m: np.ndarray) -> Product:
+        """The product with the Hessian at `m`."""
 
 
 @dataclass(frozen=True)
 class Problem:
     title: str
-    mesh: Triangles  # the parameter has a value at each vertex
+    space: Space
     truth: np.ndarray
     misfit: Misfit
     make_regularizer: Callable[[], Regularizer]  # a regularizer may carry state, so each solve makes its own
+    view: View
+    gradient_reduction: float = 1e-8
+    write_paraview: Callable[[Path, dict[str, np.ndarray]], None] | None = None
+    next_stage: Callable[[np.ndarray], Problem] | None = None  # of a continuation, from this stage's solution
+
+
+def capped_exp(logarithm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The exponential and its derivative. It is flat far out, where only a line search goes, and would overflow."""
+    value = np.exp(np.clip(logarithm, -_LARGEST_LOGARITHM, _LARGEST_LOGARITHM))
+    return value, value * (np.abs(logarithm) <= _LARGEST_LOGARITHM)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..arguments import add_comparison_arguments, positive
+from ..arguments import add_inversion_arguments, positive
 
 if TYPE_CHECKING:
     from ..problem import Problem
@@ -15,9 +14,8 @@ _ALPHA = {"tv": 500.0, "h1": 25.0}  # near the least error of the result, at the
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_comparison_arguments(parser)
+    add_inversion_arguments(parser, "--side 32 --observations 500", "products against the count of observations")
     add = parser.add_argument
-    add("--small", action="store_true", help="a quick preset: --side 32 --observations 500")
     add("--side", type=positive(int), metavar="N", help="squares along each side of the mesh (128)")
     add("--observations", type=positive(int), metavar="N", help="random points where the state is seen (8000)")
     add("--kappa", type=positive(float), default=1e-3, help="diffusivity (%(default)s)")
@@ -27,14 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--beta", type=positive(float), default=1e-2, help="smoothing of the total variation (%(default)s)")
 
 
-def run(arguments: argparse.Namespace, picture: Path) -> int:
-    # This and the imports below start PETSc, so they wait until it has the command line.
-    from ..comparison import compare
-
-    return compare(make_problem(arguments), arguments, picture)
-
-
 def make_problem(arguments: argparse.Namespace) -> Problem:
+    # These start PETSc, so they wait until it has the command line.
+    from ..plots import Maps
     from ..problem import Problem
     from ..regularizers import H1, TotalVariation
     from .discretization import Discretization
@@ -48,8 +41,10 @@ def make_problem(arguments: argparse.Namespace) -> Problem:
     tv = arguments.regularization == "tv"
     return Problem(
         title=f"Source inversion in advection-diffusion, κ = {arguments.kappa:g}, {'total variation' if tv else 'H¹'}",
-        mesh=mesh,
-        truth=true_source(mesh.vertices),
-        misfit=SourceMisfit(discretization, true_source(mesh.vertices), observations, arguments.noise),
+        space=mesh,
+        truth=true_source(mesh.points),
+        misfit=SourceMisfit(discretization, true_source(mesh.points), observations, arguments.noise),
         make_regularizer=lambda: TotalVariation(mesh, alpha, arguments.beta) if tv else H1(mesh, alpha),
+        view=Maps(mesh),
+        write_paraview=discretization.write_paraview,
     )

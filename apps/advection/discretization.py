@@ -2,23 +2,17 @@
 
 The state is discontinuous P1, by the symmetric interior penalty method with upwinding, and the source
 is continuous P1. ``u = 0`` on the left and bottom sides; the flow leaves by the other two, where ``∂u/∂n = 0``.
-MFEM's wheel is serial, so every rank assembles the whole of each matrix.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from pathlib import Path
 
-import numba  # noqa: F401  (first, or MFEM loads an older libstdc++ than Numba needs)
 import numpy as np
 import scipy.sparse as sp
 
-from ..triangles import Triangles
-
-try:
-    import mfem.ser as mfem
-except ImportError as error:
-    raise ValueError(f"this application needs PyMFEM ({error}); run: pip install mfem") from error
+from ..mfem_support import assembled, mfem, write_paraview
+from ..spaces import Simplices
 
 REACTION = 0.5
 _SYMMETRIC, _PENALTY = -1.0, 10.0  # of the interior penalty method; MFEM scales the penalty by κ/h
@@ -31,7 +25,7 @@ class Discretization:
     def __init__(self, side: int, kappa: float) -> None:
         self._mesh = mesh = mfem.Mesh.MakeCartesian2D(side, side, mfem.Element.TRIANGLE)
         cells = np.array([mesh.GetElementVertices(cell) for cell in range(mesh.GetNE())])
-        self.triangles = Triangles(np.array(mesh.GetVertexArray()), cells)
+        self.triangles = Simplices.of(np.array(mesh.GetVertexArray()), cells)
 
         broken, continuous = mfem.DG_FECollection(1, 2, mfem.BasisType.GaussLobatto), mfem.H1_FECollection(1, 2)
         states, sources = mfem.FiniteElementSpace(mesh, broken), mfem.FiniteElementSpace(mesh, continuous)
@@ -50,11 +44,11 @@ class Discretization:
         state.AddInteriorFaceIntegrator(mfem.DGDiffusionIntegrator(diffusivity, _SYMMETRIC, _PENALTY))
         state.AddInteriorFaceIntegrator(mfem.NonconservativeDGTraceIntegrator(velocity, 1.0))
         state.AddBdrFaceIntegrator(mfem.DGDiffusionIntegrator(diffusivity, _SYMMETRIC, _PENALTY), dirichlet)
-        self.state_matrix = _assembled(state)
+        self.state_matrix = assembled(state)
 
         source = mfem.MixedBilinearForm(sources, states)
         source.AddDomainIntegrator(mfem.MixedScalarMassIntegrator())
-        self.source_matrix = _assembled(source)
+        self.source_matrix = assembled(source)
 
     def observation_matrix(self, points: np.ndarray) -> sp.csr_array:
         """From a state to its values at the ``(count, 2)`` points."""
@@ -68,10 +62,5 @@ class Discretization:
         shape = len(points), self.state_matrix.shape[0]
         return sp.csr_array((weights.ravel(), columns.ravel(), 3 * np.arange(len(points) + 1)), shape)
 
-
-def _assembled(form: Any) -> sp.csr_array:
-    form.Assemble()
-    form.Finalize()
-    matrix = form.SpMat()
-    parts = matrix.GetDataArray(), matrix.GetJArray(), matrix.GetIArray()
-    return sp.csr_array(parts, shape=(matrix.Height(), matrix.Width()), copy=True)
+    def write_paraview(self, folder: Path, sources: dict[str, np.ndarray]) -> None:
+        write_paraview(folder, self._mesh, mfem.H1_FECollection(1, 2), sources)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..distribute import local_part, to_mat
+from ..distribute import share, to_mat, whole
+from ..problem import Product
 from .discretization import Discretization
 
 
@@ -21,56 +22,56 @@ def true_source(points: np.ndarray) -> np.ndarray:
 
 
 class SourceMisfit:
-    """With ``J = B A⁻¹ M``, the gradient is ``Jᵀ (J m − d) / σ²`` and the Hessian ``Jᵀ J / σ²``."""
+    """With ``J = B A⁻¹ M``, the gradient is ``Jᵀ (J m − d) / σ²`` and the Hessian ``Jᵀ J / σ²``.
+
+    Each rank factors ``A``, and the ranks share the columns of a block.
+    """
 
     def __init__(self, discretization: Discretization, truth: np.ndarray, observations: int, noise: float) -> None:
         rng = np.random.default_rng(0)
         self.data_count = observations
-        self._source = to_mat(discretization.source_matrix, (3, 1))
-        self._observe = to_mat(discretization.observation_matrix(rng.random((observations, 2))), (1, 3))
-        self._solver = _state_solver(to_mat(discretization.state_matrix, (3, 3)).convert("baij"))
-        m, self._load = self._source.createVecs()
-        self._state, self._residual = self._observe.createVecs()
+        self._source = discretization.source_matrix
+        self._observe = discretization.observation_matrix(rng.random((observations, 2)))
+        matrix = to_mat(discretization.state_matrix, PETSc.COMM_SELF, 3).convert("baij")
+        self._solver, (self._state, self._load) = _state_solver(matrix), matrix.createVecs()
 
-        m.array[:] = local_part(m, truth)
-        self._forward(m)
-        self._data = self._residual.copy()
-        self._sigma = noise * self._data.norm(PETSc.NormType.INFINITY)
+        clean = self._forward(truth)
+        self._sigma = noise * np.abs(clean).max()
         if self._sigma == 0:
             raise ValueError("the mesh is too coarse to hold the source; raise --side")
-        self._data.array[:] += self._sigma * local_part(self._data, rng.standard_normal(observations))
+        self._data = clean + self._sigma * rng.standard_normal(observations)
 
-    def value_and_gradient(self, m: Any, gradient: Any) -> float:
-        self._forward(m)
-        self._residual.axpy(-1.0, self._data)
-        self._adjoint(gradient)
-        return 0.5 * (self._residual.norm() / self._sigma) ** 2
+    def value_and_gradient(self, m: np.ndarray) -> tuple[float, np.ndarray]:
+        residual = self._forward(m) - self._data
+        return 0.5 * residual @ residual / self._sigma**2, self._adjoint(residual)
 
-    def hessian_product(self, direction: Any, result: Any) -> None:
-        self._forward(direction)
-        self._adjoint(result)
+    def hessian(self, m: np.ndarray) -> Product:
+        return self._product
 
-    def _forward(self, m: Any) -> None:
-        """``residual = J m``."""
-        self._source.mult(m, self._load)
+    def _product(self, directions: np.ndarray) -> np.ndarray:
+        images = [self._adjoint(self._forward(each)) for each in directions.T[share(directions.shape[1])]]
+        return whole(np.reshape(images, (-1, len(directions)))).T
+
+    def _forward(self, m: np.ndarray) -> np.ndarray:
+        """``J m``."""
+        self._load.array[:] = self._source @ m
         self._solver.solve(self._load, self._state)
-        self._observe.mult(self._state, self._residual)
+        return self._observe @ self._state.array_r
 
-    def _adjoint(self, result: Any) -> None:
-        """``result = Jᵀ residual / σ²``."""
-        self._observe.multTranspose(self._residual, self._load)
+    def _adjoint(self, residual: np.ndarray) -> np.ndarray:
+        """``Jᵀ residual / σ²``."""
+        self._load.array[:] = self._observe.T @ residual
         self._solver.solveTranspose(self._load, self._state)
-        self._source.multTranspose(self._state, result)
-        result.scale(self._sigma**-2)
+        return self._source.T @ self._state.array_r / self._sigma**2
 
 
 def _state_solver(matrix: Any) -> Any:
-    """LU on each rank, which at this size is four times faster than a distributed LU. Its prefix is ``-state_``."""
-    ksp = PETSc.KSP().create()
+    """Its prefix is ``-state_``."""
+    ksp = PETSc.KSP().create(PETSc.COMM_SELF)
     ksp.setOptionsPrefix("state_")
     ksp.setOperators(matrix)
     ksp.setType("preonly")
-    ksp.getPC().setType("lu" if matrix.getComm().size == 1 else "redundant")
+    ksp.getPC().setType("lu")
     ksp.setErrorIfNotConverged(True)
     ksp.setFromOptions()
     return ksp

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..arguments import positive
+
+if TYPE_CHECKING:
+    from ..results import Results
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--small", action="store_true", help="a quick preset: --side 24")
     parser.add_argument("--side", type=positive(int), metavar="N", help="unknowns along each side (128)")
     parser.add_argument("--rtol", type=positive(float), default=1e-6, help="of the inverses (%(default)s)")
+    parser.add_argument("--study", action="store_true", help="the table of inverses, which is also the default")
     parser.add_argument("--no-table", action="store_true", help="solve, and do not compare the inverses")
 
 
-def run(arguments: argparse.Namespace, picture: Path) -> int:
+def run(arguments: argparse.Namespace, results: Results) -> int:
     # These start PETSc, so they wait until it has the command line.
     from petsc4py import PETSc
 
-    from ..plots import draw
+    from ..plots import Maps, picture
     from .inverses import compare_inverses
     from .model import Surface
     from .solve import minimize
@@ -32,12 +36,10 @@ def run(arguments: argparse.Namespace, picture: Path) -> int:
     result = surface.heights(iterates[-1])
     verdict, distance = "Converged" if converged else "NOT converged", abs(result - surface.exact).max()
     say(f"{verdict}; the largest distance from Scherk's surface is {distance:.1e}.")
-    inverse = None
-    if not arguments.no_table:
-        inverse, all_converged = compare_inverses(
-            surface, iterates[0], iterates[min(1, len(iterates) - 1)], arguments.rtol
-        )
-        converged &= all_converged
-    draw(picture, "Minimal surface, and the inverse of its Hessian", surface.mesh, {"Result": result}, inverse)
-    say(f"Picture: {picture}")
-    return 0 if converged else 1
+    inverse, table = None, list[dict]()
+    if arguments.study or not arguments.no_table:
+        inverse, table = compare_inverses(surface, iterates[0], iterates[min(1, len(iterates) - 1)], arguments.rtol)
+    title, fields = "Minimal surface, and the inverse of its Hessian", {"Truth": surface.exact, "Result": result}
+    figures = {"converged": converged, "steps": len(iterates) - 1, "distance": distance, "inverses": table}
+    results.save(picture(title, Maps(surface.mesh), fields, inverse), figures)
+    return 0 if converged and all(row["converged"] for row in table) else 1

@@ -16,21 +16,26 @@ from .model import Surface
 
 def compare_inverses(
     surface: Surface, first: np.ndarray, second: np.ndarray, rtol: float
-) -> tuple[petsc_h2.H2Matrix, bool]:
-    """Cold starts invert the Hessian at `first`, and warm ones that at `second`. Returns an inverse, and success."""
+) -> tuple[petsc_h2.H2Matrix, list[dict[str, Any]]]:
+    """Cold starts invert the Hessian at `first`, and warm ones that at `second`. Returns an inverse, and the rows."""
     world = PETSc.COMM_WORLD.tompi4py()
     rows = np.array_split(np.arange(len(first)), world.size)[world.rank]
     cold, warm = (
         petsc_h2.from_sparse(surface.hessian(m)[rows], surface.points[rows], comm=world) for m in (first, second)
     )
-    reports = []
+    table: list[dict[str, Any]] = []
+
+    def record(name: str, paper: str, **row: Any) -> None:
+        table.append({"method": name, **row})
+        line = "{iterations:>11}{paper:>7}{samples:>9}{seconds:>9.1f}{residual:>10.1e}".format(paper=paper, **row)
+        PETSc.Sys.Print(f"{name:<26}{line}")
 
     def row(name: str, paper: str, matrix: petsc_h2.H2Matrix, **options: Any) -> petsc_h2.H2Matrix:
         start = time.perf_counter()
         inverse = petsc_h2.inverse(matrix, rtol=rtol, **options)
-        reports.append(report := inverse.report)
-        assert report.residual is not None
-        _print(name, report.iterations, paper, sum(report.samples), time.perf_counter() - start, report.residual)
+        report, seconds = inverse.report, time.perf_counter() - start
+        counts = {"iterations": report.iterations, "samples": sum(report.samples)}
+        record(name, paper, **counts, seconds=seconds, residual=report.residual, converged=report.converged)
         return inverse
 
     compile_kernels()
@@ -49,9 +54,6 @@ def compare_inverses(
     for _ in range(5):  # the power method on the residual
         probe = probe / (np.sqrt(world.allreduce(probe @ probe)) or 1)
         probe = probe - cold @ factor.solve(probe)
-    _print("direct factor", 0, "", 0, seconds, np.sqrt(world.allreduce(probe @ probe)))
-    return guess, all(report.converged for report in reports)
-
-
-def _print(name: str, iterations: int, paper: str, samples: int, seconds: float, residual: float) -> None:
-    PETSc.Sys.Print(f"{name:<26}{iterations:>11}{paper:>7}{samples:>9}{seconds:>9.1f}{residual:>10.1e}")
+    residual = np.sqrt(world.allreduce(probe @ probe))
+    record("direct factor", "", iterations=0, samples=0, seconds=seconds, residual=residual, converged=True)
+    return guess, table

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
-from ..triangles import IDENTITY, Triangles
+from ..spaces import Simplices
 
 _STEEPNESS = 2.4  # at π the surface is vertical at the edges
 
@@ -18,11 +18,11 @@ class Surface:
     """The unknowns are the heights at the ``side × side`` inner vertices."""
 
     def __init__(self, side: int) -> None:
-        self.mesh = Triangles.unit_square(side + 1)
-        x, y = (self.mesh.vertices - 0.5).T
+        self.mesh = Simplices.grid(*[np.linspace(0, 1, side + 2)] * 2)
+        x, y = (self.mesh.points - 0.5).T
         self.exact = np.log(np.cos(_STEEPNESS * y) / np.cos(_STEEPNESS * x)) / _STEEPNESS
         self._inner = np.flatnonzero(np.maximum(abs(x), abs(y)) < 0.5)
-        self.points = self.mesh.vertices[self._inner]
+        self.points = self.mesh.points[self._inner]
         self.pattern = self._restricted(self.mesh.neighbours)
 
     def heights(self, m: np.ndarray) -> np.ndarray:
@@ -33,23 +33,25 @@ class Surface:
 
     def start(self) -> np.ndarray:
         """The harmonic extension of the boundary values."""
-        laplacian = self.mesh.stiffness(IDENTITY)
+        laplacian = self.mesh.stiffness(self.mesh.identity)
         return spsolve(
             self._restricted(laplacian), -(laplacian @ self.heights(np.zeros(len(self._inner))))[self._inner]
         )
 
     def value_and_gradient(self, m: np.ndarray) -> tuple[float, np.ndarray]:
         slope, stretch = self._slope(m)
-        return self.mesh.areas @ stretch, (self.mesh.gradient.T @ (self.mesh.areas * slope / stretch).ravel())[
+        return self.mesh.weights @ stretch, (self.mesh.gradient.T @ (self.mesh.weights * slope / stretch).ravel())[
             self._inner
         ]
 
     def hessian(self, m: np.ndarray) -> sp.csr_array:
         slope, stretch = self._slope(m)
-        return self._restricted(self.mesh.stiffness((IDENTITY - slope[:, None] * slope / stretch**2) / stretch))
+        return self._restricted(
+            self.mesh.stiffness((self.mesh.identity - slope[:, None] * slope / stretch**2) / stretch)
+        )
 
     def _slope(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        slope = (self.mesh.gradient @ self.heights(m)).reshape(2, -1)
+        slope = self.mesh.slope(self.heights(m))
         return slope, np.sqrt(1 + (slope**2).sum(axis=0))
 
     def _restricted(self, matrix: sp.csr_array) -> sp.csr_array:

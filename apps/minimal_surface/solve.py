@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 import petsc_h2
 
-from ..distribute import local_part, refill, to_mat, whole
+from ..distribute import mine, refill, to_mat, whole
 from ..newton import choose_h2, newton_solver
 from .model import Surface
 
@@ -18,26 +18,26 @@ def minimize(surface: Surface) -> tuple[list[np.ndarray], bool]:
     """The iterates, and whether they converged."""
     hessian, iterates = to_mat(surface.pattern), {}
     m, gradient = hessian.createVecs()
-    m.array[:] = local_part(m, surface.start())
-    petsc_h2.set_coordinates(hessian, local_part(m, surface.points))
+    m.array[:] = mine(surface.start())
+    petsc_h2.set_coordinates(hessian, mine(surface.points))
 
     def evaluate(tao: Any, m: Any, gradient: Any) -> float:
-        area, slope = surface.value_and_gradient(whole(m))
-        gradient.array[:] = local_part(m, slope)
+        area, slope = surface.value_and_gradient(whole(m.array_r))
+        gradient.array[:] = mine(slope)
         return area
 
     def progress(tao: Any) -> None:
         step, area, norm, *_ = tao.getSolutionStatus()
-        iterates[step] = whole(m)  # TAO may report step 0 twice
+        iterates[step] = whole(m.array_r)  # TAO may report step 0 twice
         PETSc.Sys.Print(f"  step {step:3d}  area {area:.10f}  gradient {norm:.1e}")
 
     tao = PETSc.TAO().create()
     tao.setSolution(m)
     tao.setObjectiveGradient(evaluate, gradient)
-    tao.setHessian(lambda tao, m, amat, pmat: refill(amat, surface.hessian(whole(m))), hessian, hessian)
+    tao.setHessian(lambda tao, m, amat, pmat: refill(amat, surface.hessian(whole(m.array_r))), hessian, hessian)
     tao.setMonitor(progress)
     choose_h2(newton_solver(tao, gatol=1e-9))
     tao.solve()
     converged = tao.getConvergedReason() > 0
     tao.destroy()
-    return list(iterates.values()) or [whole(m)], converged
+    return list(iterates.values()) or [whole(m.array_r)], converged

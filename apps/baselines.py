@@ -1,0 +1,92 @@
+"""The preconditioners that ours is compared with. Each function sets up TAO's PC."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.sparse.linalg import splu
+
+from .distribute import mine, whole, whole_matrix
+
+_BLOCK = 16
+_MOST_NEW_SAMPLES = 256
+_SMALL_EIGENVALUE = 10.0  # of the misfit over the regularization; those below it cost CG less than a sample each
+
+
+def regularization(pc: Any) -> None:
+    pc.setType("cholesky" if pc.getComm().size == 1 else "redundant")  # each rank factors all of Pmat
+
+
+def none(pc: Any) -> None:
+    pc.setType("none")
+
+
+def low_rank(pc: Any) -> None:
+    pc.setType("python")
+    pc.setPythonContext(LowRank())
+
+
+BASELINES: dict[str, Callable[[Any], None]] = {"regularization": regularization, "low rank": low_rank, "none": none}
+
+
+class LowRank:
+    """The regularization ``R`` plus a randomized low-rank misfit Hessian, sampled in the norm of ``R``.
+
+    It samples again once CG has spent as many products as the last samples cost, and keeps those if the misfit
+    has not moved. Every rank holds the whole of it.
+    """
+
+    def __init__(self) -> None:
+        self._rng = np.random.default_rng(0)
+        self._tests = self._images = self._factor = np.empty((0, 0))
+        self._iterations = 0
+
+    def setUp(self, pc: Any) -> None:
+        self._amat, pmat = pc.getOperators()
+        self._matrix = whole_matrix(pmat)
+        self._solve = splu(self._matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+        if not len(self._factor):
+            self._tests = self._images = self._factor = np.empty((pmat.getSize()[0], 0))
+        if self._iterations >= max(self._tests.shape[1], _BLOCK):
+            self._sample()
+            self._iterations = 0
+        solved = self._solve(self._factor)
+        values, vectors = eigh(self._factor.T @ solved)
+        self._correction = solved @ (vectors / np.sqrt(1 + np.abs(values)))  # by Woodbury's formula
+
+    def postSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
+        self._iterations += ksp.getIterationNumber()
+
+    def apply(self, pc: Any, x: Any, y: Any) -> None:
+        residual = whole(x.array_r)
+        y.array[:] = mine(self._solve(residual) - self._correction @ (self._correction.T @ residual))
+
+    def _sample(self) -> None:
+        first = self._images[:, :1]
+        if first.size and np.linalg.norm(self._misfit(self._tests[:, :1]) - first) > 1e-6 * np.linalg.norm(first):
+            self._tests = self._images = self._tests[:, :0]
+        n, limit = len(self._tests), min(self._tests.shape[1] + _MOST_NEW_SAMPLES, len(self._tests) - _BLOCK)
+        loads = self._rng.standard_normal((n, _BLOCK))
+        while self._tests.shape[1] < limit:
+            fresh = self._solve(loads)
+            fresh = np.linalg.qr(fresh - self._tests @ (self._tests.T @ fresh))[0]
+            fresh = np.linalg.qr(fresh - self._tests @ (self._tests.T @ fresh))[0]
+            loads = self._misfit(fresh)  # block Krylov finds the large eigenvalues sooner than random vectors do
+            self._tests, self._images = np.hstack([self._tests, fresh]), np.hstack([self._images, loads])
+            values, vectors = eigh(self._tests.T @ self._images, self._tests.T @ (self._matrix @ self._tests))
+            kept = values > max(-2 * values[0], 1e-13 * values[-1])  # a full Hessian may be indefinite
+            self._factor = self._images @ (vectors[:, kept] / np.sqrt(values[kept]))
+            if (values < _SMALL_EIGENVALUE).sum() >= _BLOCK:
+                break
+
+    def _misfit(self, block: np.ndarray) -> np.ndarray:
+        x, y = self._amat.createVecs()
+        images = np.empty_like(block)
+        for column, image in zip(block.T, images.T, strict=True):
+            x.array[:] = mine(column)
+            self._amat.mult(x, y)
+            image[:] = whole(y.array_r)
+        return images - self._matrix @ block

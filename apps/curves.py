@@ -1,0 +1,167 @@
+"""What the studies measure: the products that reach each tolerance, hierarchically and by global low rank."""
+
+from __future__ import annotations
+
+import hashlib
+import time
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+import petsc_h2
+
+from .distribute import WORLD, mine, total, whole
+from .problem import Product
+
+_BLOCK = 16
+_LANCZOS_STEPS = 12
+
+
+class OutOfTime(Exception):
+    """Raised on every rank."""
+
+
+class Clock:
+    """Deals out the time of a study. What one part leaves goes to the later ones."""
+
+    def __init__(self, minutes: float, weights: list[float]) -> None:
+        """`weights` are the expected costs of the parts."""
+        self._start, self._weights = time.monotonic(), list(weights)
+        self._end = self._deadline = self._start + 60 * minutes
+
+    def next_part(self) -> float:
+        """Begin it, and return its deadline."""
+        now = time.monotonic()
+        self._deadline = now + (self._end - now) * self._weights[0] / sum(self._weights)
+        del self._weights[0]
+        return self._deadline
+
+    def check(self) -> None:
+        """Collective."""
+        if WORLD.bcast(time.monotonic() > self._deadline):
+            raise OutOfTime
+
+    @property
+    def minutes(self) -> float:
+        return (time.monotonic() - self._start) / 60
+
+
+@dataclass
+class Curve:
+    """One entry for each tolerance that was reached."""
+
+    tolerances: list[float] = field(default_factory=list)
+    products: list[int] = field(default_factory=list)
+    ranks: list[Any] = field(default_factory=list)  # the largest on each level, or the global one
+    cut_short: str | None = None  # why it ends early
+    spent: int = 0  # products by then
+
+    def add(self, name: str, tolerance: float, products: int, ranks: Any) -> None:
+        self.tolerances.append(tolerance)
+        self.products.append(products)
+        self.ranks.append(ranks)
+        PETSc.Sys.Print(f"  {name}: {products} products for {tolerance:.0e}")
+
+    def stop(self, name: str, why: str, spent: int) -> None:
+        self.cut_short, self.spent = why, spent
+        PETSc.Sys.Print(f"  {name}: cut short by the {why}, after {spent} products")
+
+    def draw(self, axes: Any, label: str, **style: Any) -> None:
+        axes.plot(
+            self.tolerances, self.products, marker="o", label=label + " (cut short)" * bool(self.cut_short), **style
+        )
+        axes.set(xscale="log", xlabel="relative error", ylabel="Hessian products")
+        axes.xaxis.set_inverted(True)
+
+
+def hierarchical(
+    product: Product, points: np.ndarray, tolerances: list[float], clock: Clock, **options: Any
+) -> tuple[Curve, petsc_h2.H2Matrix | None]:
+    """A separate `compress` for each tolerance, and the last matrix. Columns that they share are solved for once."""
+    curve, matrix, known = Curve(), None, dict[bytes, np.ndarray]()
+
+    def operator(local: np.ndarray) -> np.ndarray:
+        clock.check()
+        x = whole(local)
+        keys = [hashlib.blake2b(column.tobytes()).digest() for column in x.T]
+        if fresh := [j for j, key in enumerate(keys) if key not in known]:
+            known.update(zip((keys[j] for j in fresh), mine(product(x[:, fresh])).T.copy(), strict=True))
+        return np.column_stack([known[key] for key in keys])
+
+    for tolerance in tolerances:
+        try:
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # the curve tells of a shortfall
+                built = petsc_h2.compress(
+                    operator, mine(points), rtol=tolerance, comm=WORLD, method="sketch", **options
+                )
+        except OutOfTime:
+            curve.stop("H2", "time limit", max(curve.products, default=0))
+            break
+        if not built.report.converged:
+            curve.stop("H2", "budget", built.report.products)
+            break
+        matrix = built
+        curve.add("H2", tolerance, built.report.products, built.report.ranks)
+    return curve, matrix
+
+
+def global_low_rank(product: Product, n: int, tolerances: list[float], clock: Clock, budget: int) -> Curve:
+    """Nyström's approximation ``F Fᵀ`` of a semidefinite operator, on a block Krylov space.
+
+    That takes fewer products than random vectors do. The products that measure the error are not counted. The rank
+    is the count of eigenvalues above the tolerance, which no low-rank method can go below.
+    """
+    curve, rng, waiting = Curve(), np.random.default_rng(0), list(tolerances)
+    factor, tests = (np.empty((min(budget, n) + _BLOCK, len(mine(np.empty(n))))) for _ in range(2))  # transposed
+    spent, fresh = 0, mine(rng.standard_normal((n, _BLOCK)))
+
+    def residual(x: np.ndarray) -> np.ndarray:
+        return mine(product(whole(x))) - factor[:spent].T @ total(factor[:spent] @ x)
+
+    norm, last = _two_norm(residual, n, rng), (0, 1.0)
+    measure_at = _BLOCK
+    try:
+        while waiting and spent < min(budget, n - _BLOCK):
+            clock.check()
+            for _ in range(2):
+                fresh -= tests[:spent].T @ total(tests[:spent] @ fresh)
+                fresh = mine(np.linalg.qr(whole(fresh))[0])
+            images = residual(fresh)
+            values, vectors = np.linalg.eigh(total(fresh.T @ images))
+            scales = np.where(values > 1e-13 * norm, 1 / np.sqrt(np.abs(values) + 1e-300), 0.0)
+            tests[spent : spent + _BLOCK], factor[spent : spent + _BLOCK] = fresh.T, (images @ (vectors * scales)).T
+            spent, fresh = spent + _BLOCK, images
+            if spent < measure_at:
+                continue
+            error = max(_two_norm(residual, n, rng) / norm, 1e-16)
+            while waiting and error <= waiting[0]:
+                # Between two measurements the error falls about geometrically.
+                share = np.log(last[1] / waiting[0]) / np.log(last[1] / error)
+                spectrum = np.linalg.eigvalsh(total(factor[:spent] @ factor[:spent].T))
+                rank = int((spectrum > waiting[0] * norm).sum())
+                curve.add("low rank", waiting.pop(0), max(rank, round(last[0] + share * (spent - last[0]))), rank)
+            last, measure_at = (spent, error), spent + spent // 4
+    except OutOfTime:
+        curve.stop("low rank", "time limit", last[0])
+    if waiting and not curve.cut_short:
+        curve.stop("low rank", "budget", last[0])
+    return curve
+
+
+def _two_norm(apply: Product, n: int, rng: np.random.Generator) -> float:
+    """Of a symmetric operator on distributed blocks, from below. Every rank runs the same Lanczos iteration."""
+    operator = LinearOperator((n, n), lambda x: whole(apply(mine(x.reshape(n, 1)))), dtype=float)
+    start = rng.standard_normal(n)
+    return abs(eigsh(operator, 1, v0=start, ncv=min(_LANCZOS_STEPS, n), tol=0.1, return_eigenvectors=False)[0])
+
+
+def draw_ranks(axes: Any, ranks: dict[str, Any]) -> None:
+    for name, levels in ranks.items():
+        axes.plot(range(1, len(levels) + 1), levels, marker="o", label=name)
+    axes.set(xlabel="level, from the top", ylabel="largest rank", ylim=(0, None))
+    if ranks:
+        axes.legend(fontsize="small")

@@ -1,0 +1,85 @@
+"""The misfit of the surface data at one frequency, for ``q = reference · exp(m)``, and its Gauss-Newton Hessian."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ..distribute import WORLD, mine, share, total, whole
+from ..problem import Product, capped_exp
+from .discretization import Discretization
+
+_SOURCE_DEPTH, _SOURCE_SPACING = 0.01, 0.0125  # km
+
+
+def independent_sources(mesh: Discretization, count: int) -> sp.csr_array:
+    return mesh.values_at((np.arange(count) + 0.5) * mesh.x[-1] / count, _SOURCE_DEPTH)
+
+
+def supersource(mesh: Discretization) -> sp.csr_array:
+    """Sources all along the surface, fired together."""
+    return sp.csr_array(mesh.values_at(np.arange(0, mesh.x[-1], _SOURCE_SPACING), _SOURCE_DEPTH).sum(axis=0)[None])
+
+
+class WaveMisfit:
+    """The ranks share the solves. The noise is a share of the root mean square of the data.
+
+    A Newton step takes many products, so the adjoint equation is solved once for each receiver, and a product
+    combines those solutions. There the ranks share the vertices.
+    """
+
+    def __init__(
+        self, mesh: Discretization, sources: sp.csr_array, reference: np.ndarray, truth: np.ndarray, noise: float
+    ) -> None:
+        self._mesh, self._reference, self._receivers = mesh, reference, mesh.receivers()
+        self._loads = sources[share(sources.shape[0])].toarray().T.astype(complex)
+        self._m = np.empty(0)
+        clean = self.traces(truth)
+        real, imaginary = np.random.default_rng(0).standard_normal((2, *clean.shape))
+        self._sigma = noise * np.sqrt(np.mean(np.abs(clean) ** 2) / 2)
+        self._data, self.data_count = mine(clean + self._sigma * (real + 1j * imaginary)).T, 2 * clean.size
+
+    def traces(self, m: np.ndarray) -> np.ndarray:
+        """``(sources, receivers)``."""
+        self._move_to(m)
+        return whole((self._receivers @ self._states).T)
+
+    def value_and_gradient(self, m: np.ndarray) -> tuple[float, np.ndarray]:
+        self._move_to(m)
+        residual = (self._receivers @ self._states - self._data) / self._sigma
+        adjoints = self._solve(self._receivers.T @ residual.conj() / self._sigma)
+        pull = -(self._mesh.scattering.T @ (adjoints * self._states).sum(axis=1)).real
+        return WORLD.allreduce(0.5 * np.vdot(residual, residual).real), self._slopes * total(pull)
+
+    def hessian(self, m: np.ndarray) -> Product:
+        self._move_to(m)
+        rows = self._receivers[share(self._receivers.shape[0])]
+        adjoints = self._solve(rows.toarray().T.astype(complex) / self._sigma)
+        scattering = self._mesh.scattering[share(len(adjoints))] @ sp.diags_array(self._slopes)
+        return partial(_product, scattering, _by_rows(self._states), _by_rows(adjoints))
+
+    def _move_to(self, m: np.ndarray) -> None:
+        if not np.array_equal(m, self._m):
+            q, self._slopes = (self._reference * each for each in capped_exp(m))
+            self._solve = splu(self._mesh.matrix(q), "MMD_AT_PLUS_A", 1e-3, options={"SymmetricMode": True}).solve
+            self._m, self._states = m.copy(), self._solve(self._loads)
+
+
+def _by_rows(columns: np.ndarray) -> np.ndarray:
+    """From all rows of this rank's columns to this rank's rows of all columns."""
+    parts = WORLD.alltoall([columns[share(len(columns), rank)] for rank in range(WORLD.size)])
+    return np.ascontiguousarray(np.hstack(parts))
+
+
+def _product(scattering: sp.csr_array, states: np.ndarray, adjoints: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """``Re Jᴴ J``, where ``J v = −adjointsᵀ diag(scattering v) states``."""
+    changes, (rows, sources) = scattering @ directions, states.shape
+    pulls, width = np.empty_like(changes), max(1, 64 // sources)  # columns enough for a fast matrix product
+    for first in range(0, directions.shape[1], width):
+        block = slice(first, first + width)
+        data = total((changes[:, block, None] * states[:, None]).reshape(rows, -1).T @ adjoints)
+        pulls[:, block] = np.einsum("ijs,is->ij", (adjoints @ data.conj().T).reshape(rows, -1, sources), states)
+    return total((scattering.T @ pulls).real)

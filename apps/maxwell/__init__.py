@@ -1,0 +1,30 @@
+"""Conductivity from transient controlled-source electromagnetics, by MFEM: section 4.4 of Ambartsumyan et al."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+from ..arguments import add_hessian_argument, add_inversion_arguments, positive
+
+if TYPE_CHECKING:
+    from ..problem import Problem
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_inversion_arguments(parser, "--preset small", "products against accuracy for several α, and the entries")
+    add_hessian_argument(parser, "gauss-newton")
+    add = parser.add_argument
+    add("--preset", choices=("paper", "medium", "small", "3d"), help="the mesh and the survey (paper)")
+    add("--noise", type=positive(float), default=0.01, help="its deviation over the peak of a trace (%(default)s)")
+    add("--alpha", type=positive(float), default=10.0, help="weight of the total variation (%(default)s)")
+    add("--beta", type=positive(float), default=0.1, help="its smoothing (%(default)s)")
+
+
+def make_problem(arguments: argparse.Namespace) -> Problem:
+    # These start PETSc, so they wait until it has the command line.
+    from .model import problem_of
+    from .survey import PRESETS
+
+    survey = PRESETS[arguments.preset or ("small" if arguments.small else "paper")]
+    return problem_of(survey, arguments.noise, arguments.alpha, arguments.beta, arguments.hessian == "gauss-newton")

@@ -1,0 +1,72 @@
+"""The geology and the layout of a marine survey. The sea floor is at depth zero, and lengths are in kilometres."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+WATER, SEDIMENT, SALT, ANOMALY = 3.0, 0.1, 0.01, 0.001  # S/m
+PERIOD, DURATION = 0.25, 2.0  # seconds
+_RECEIVER_DEPTH = 0.03
+_GROWTH, _SEA_DEPTH, _PADDING = 2.2, 1.5, 6.0
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Under the survey the mesh has square cells. They are halved from one layer below the sea floor to `depth`."""
+
+    dim: int
+    cell: float  # before the halving
+    half_width: float  # of the refined box
+    depth: float
+    source_count: int  # in 3D, along each side of a square
+    receiver_count: int
+    steps: int
+
+    def axes(self) -> list[np.ndarray]:
+        across = self._lines(self.half_width + self.cell, _PADDING)
+        down = self._lines(self.depth + self.cell, _PADDING)
+        up = self._lines(0, _SEA_DEPTH, self.cell / 4)  # the skin depth is short in water
+        return [np.concatenate([-across[:0:-1], across])] * (self.dim - 1) + [np.concatenate([-up[:0:-1], down])]
+
+    def refined(self) -> np.ndarray:
+        """The box. The conductivity is sought at its vertices, and so in its cells and a layer around them."""
+        sides = [self.half_width] * (self.dim - 1)
+        return np.array([[*np.negative(sides), self.cell], [*sides, self.depth]])
+
+    def sources(self) -> np.ndarray:
+        return self._stations(self.source_count, 0.85, 0.0)
+
+    def receivers(self) -> np.ndarray:
+        return self._stations(self.receiver_count, 0.95, _RECEIVER_DEPTH)
+
+    def conductivity(self, points: np.ndarray) -> np.ndarray:
+        """Below the sea floor: a T, and in 2D a dome of salt beside it."""
+        x, z = points[:, 0] + (1.0 if self.dim == 2 else 0.0), points[:, -1]
+        bar = (np.abs(x) < 0.77) & (np.abs(z - 0.44) < 0.13)
+        stem = (np.abs(x) < 0.2) & (np.abs(z - 0.77) < 0.3)
+        if self.dim == 3:
+            return np.where((bar | stem) & (np.abs(points[:, 1]) < 0.52), ANOMALY, SEDIMENT)
+        salt = np.hypot((x - 2.2) / 0.65, (z - 0.85) / 0.42) < 1
+        return np.where(bar | stem, ANOMALY, np.where(salt, SALT, SEDIMENT))
+
+    def _lines(self, end: float, padding: float, first: float | None = None) -> np.ndarray:
+        """Even cells up to `end`, and then growing ones."""
+        lines, width = list(self.cell * np.arange(round(end / self.cell) + 1)), first or _GROWTH * self.cell
+        while lines[-1] < end + padding:
+            lines.append(lines[-1] + width)
+            width *= _GROWTH
+        return np.array(lines)
+
+    def _stations(self, count: int, spread: float, depth: float) -> np.ndarray:
+        line = spread * self.half_width * np.linspace(-1, 1, count)
+        return np.stack(np.meshgrid(*[line] * (self.dim - 1), [depth], indexing="ij"), axis=-1).reshape(-1, self.dim)
+
+
+PRESETS = {
+    "paper": Survey(2, 0.125, 2.5, 2.0, 14, 18, 200),
+    "medium": Survey(2, 1 / 6, 2.5, 1.5, 8, 18, 80),
+    "small": Survey(2, 0.25, 2.5, 1.5, 4, 10, 50),
+    "3d": Survey(3, 0.3125, 1.25, 1.25, 2, 4, 50),
+}

@@ -1,0 +1,49 @@
+"""The KSP of a time step, which solves for all sources of a rank at once. Its prefix is ``-state_``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+from scipy.sparse.linalg import splu
+
+from ..distribute import to_mat, whole_matrix
+from .lanes import pattern_of, substitute
+
+
+def step_solver(matrix: sp.csr_array, lanes: int) -> Any:
+    """For ``matrix ⊗ I``, whose vectors are the rows of an ``(n, lanes)`` array, one after another."""
+    operator = to_mat(sp.csr_array(sp.kron(matrix, sp.eye_array(lanes), "csr")), PETSc.COMM_SELF, lanes)
+    operator.setOption(PETSc.Mat.Option.SPD, True)
+    ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+    ksp.setOptionsPrefix("state_")
+    ksp.setOperators(operator)
+    ksp.setType("preonly")
+    ksp.setTolerances(rtol=1e-12)
+    if not PETSc.Options("state_").hasName("pc_type"):
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(Cholesky())
+    ksp.setFromOptions()
+    return ksp
+
+
+class Cholesky:
+    """A PC for ``A ⊗ I``, by the factors ``L D Lᵀ`` of ``A``. PETSc's own would read them once for each source."""
+
+    def setUp(self, pc: Any) -> None:
+        operator = pc.getOperators()[1]
+        self._lanes = (0,) * (width := operator.getBlockSize())
+        matrix = whole_matrix(operator)[::width, ::width].tocsc()
+        factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        order, upper = np.argsort(factors.perm_c).astype(np.uint32), sp.csr_array(-sp.tril(factors.L, -1).T)
+        pointers, columns = pattern_of(upper)
+        self._factors = order, (pointers, order[columns]), upper.data, 1 / factors.U.diagonal()
+
+    def apply(self, pc: Any, x: Any, y: Any) -> None:
+        x.copy(y)
+        substitute(*self._factors, y.array.reshape(-1, len(self._lanes)), self._lanes)
+
+    def view(self, pc: Any, viewer: Any) -> None:
+        viewer.printfASCII(f"  sparse Cholesky, one factor for {pc.getOperators()[1].getBlockSize()} columns\n")

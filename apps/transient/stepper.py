@@ -1,0 +1,54 @@
+"""Crank-Nicolson for this rank's sources. The adjoint equations are the same steps, taken backwards in time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from .lanes import Lanes, add_outer, add_transposed, aligned, multiply, pattern_of
+from .model import Model
+from .solver import step_solver
+
+
+class Stepper:
+    """With ``M̃ = M / Δt``, a step is ``(M̃ + K/2) (u⁺ + u) = 2 M̃ u + load``. States are ``(n, lanes)``."""
+
+    def __init__(self, model: Model, weights: np.ndarray, lanes: Lanes) -> None:
+        self._model, self._lanes = model, lanes
+        mass = model.mass(weights / model.step)
+        self._pattern, self._twice_mass = pattern_of(mass), 2 * mass.data
+        self.solver = step_solver(sp.csr_array(mass + model.stiffness / 2), len(lanes))
+        self.failed = False  # whether an iterative solve has not converged
+
+    def march(
+        self,
+        places: sp.csr_array,
+        amplitudes: np.ndarray | None,
+        scattering: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> Iterator[np.ndarray]:
+        """Yield the state after each step, from rest. The next step overwrites it.
+
+        The load of step ``t`` is ``placesᵀ amplitudes[t]``, plus, for `scattering` ``(entries, fields)``, the matrix
+        with those entries in the pattern of the mass times ``fields[t]``.
+        """
+        state, load, summed = (aligned(places.shape[1], len(self._lanes)) for _ in range(3))
+        vectors = [PETSc.Vec().createWithArray(each, comm=PETSc.COMM_SELF) for each in (load, summed)]
+        where = pattern_of(places)
+        for t in range(len(self._model.wavelet)):
+            with vectors[0]:  # tells PETSc that it changes
+                multiply(self._pattern, self._twice_mass, state, load, self._lanes, False)
+                if amplitudes is not None:
+                    add_transposed(where, places.data, amplitudes[t], load, self._lanes)
+                if scattering is not None:
+                    multiply(self._pattern, scattering[0], scattering[1][t], load, self._lanes, True)
+            if not self.failed:
+                self.solver.solve(*vectors)
+                self.failed = self.solver.getConvergedReason() < 0
+            yield np.subtract(summed, state, out=state)
+
+    def correlate(self, left: np.ndarray, right: np.ndarray, entries: np.ndarray) -> None:
+        """Add ``right leftᵀ`` to `entries`, in the pattern of the mass."""
+        add_outer(self._pattern, left, right, entries, self._lanes)

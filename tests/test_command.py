@@ -1,0 +1,79 @@
+import json
+import re
+
+import numpy as np
+import pytest
+
+from support import command
+
+
+def table(output):
+    rows = re.findall(r"^(\S.*?) +(\d+) +[\d.]+ +\d+ +(\S+)  (yes|no)", output, re.MULTILINE)
+    return {name: (int(products), float(objective), verdict) for name, products, objective, verdict in rows}
+
+
+@pytest.mark.parametrize(("ranks", "regularization"), [(1, "h1"), (2, "tv")])
+def test_the_main_job(tmp_path, ranks, regularization):
+    status, output = command(f"advection --small --regularization {regularization} -options_left", tmp_path, ranks)
+    assert status == 0, output
+    products, objectives, verdicts = zip(*table(output).values(), strict=True)
+    assert verdicts == ("yes",) * 4
+    assert objectives == pytest.approx([objectives[0]] * 4, rel=1e-6)
+    assert products[0] < min(products[1:])
+    assert "There are no unused options" in output
+    assert (tmp_path / "advection.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_petsc_options_pass_through_and_failure_shows_in_the_status(tmp_path):
+    status, output = command("--small -tao_max_it 7 --baseline-budget 10 -tao_nls_pc_h2_monitor", tmp_path)
+    assert status == 1
+    assert "has not moved" in output
+    assert table(output)["none"][::2] == (10, "no")
+    assert "A baseline stops at 10 products" in output
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--sid 3", "no option --sid"),
+        ("--side x", "not a positive integer"),
+        ("waves", "no application 'waves'"),
+        ("--output nowhere/a.png", "cannot write"),
+        ("helmholtz --model missing.npy", "cannot read --model"),
+        ("maxwell --small -state_ksp_type cg -state_pc_type none -state_ksp_max_it 3", "did not converge"),
+        ("--small -tao_type bogus", "PETSc refused an option"),
+        ("--small -tao_nls_pc_h2_rtol 7", "-tao_nls_pc_h2_rtol is '7'"),
+    ],
+)
+def test_bad_arguments(tmp_path, arguments, message):
+    status, output = command(arguments, tmp_path, ranks=2)
+    assert status == 2
+    assert output.count(message) == 1
+
+
+@pytest.mark.parametrize(("name", "error"), [("diffusion", 0.1), ("helmholtz", 0.08), ("maxwell", 0.2)])
+def test_each_inversion_fits_the_data_and_finds_the_truth(tmp_path, name, error):
+    status, output = command(f"{name} --small --no-baselines --output new/folder -options_left", tmp_path, ranks=2)
+    assert status == 0, output
+    assert "There are no unused options" in output
+    results = json.loads((tmp_path / "new" / "folder" / f"{name}.json").read_text())
+    (solve,) = results["solves"].values()
+    assert solve["misfit_over_noise"] == pytest.approx(1, abs=0.15)
+    assert results["error"] < error
+    assert (tmp_path / "new" / "folder" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    if name == "maxwell":
+        (data,) = tmp_path.glob("new/folder/maxwell_paraview/*/*.vtu")
+        assert b"Result_log10_conductivity" in data.read_bytes()
+
+
+def test_a_study_and_its_time_limit(tmp_path):
+    def cases(minutes):
+        status, output = command(f"helmholtz --small --study --omega 8 --minutes {minutes}", tmp_path, ranks=2)
+        assert status == 0, output
+        return json.loads((tmp_path / "helmholtz_study.json").read_text())["cases"]
+
+    single, many = cases(5)
+    assert all(np.all(np.diff(case[kind]["products"]) >= 0) for case in (single, many) for kind in ("H2", "low_rank"))
+    assert single["low_rank"]["ranks"][-1] <= 2 * 44  # twice the receivers
+    assert many["low_rank"]["ranks"][-1] > single["low_rank"]["ranks"][-1]
+    assert {case["H2"]["cut_short"] for case in cases(1e-9)} == {"time limit"}
