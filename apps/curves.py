@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse.linalg import LinearOperator, eigsh
 
 import petsc_h2
 
@@ -18,7 +17,7 @@ from .distribute import WORLD, mine, total, whole
 from .problem import Product
 
 _BLOCK = 16
-_LANCZOS_STEPS = 12
+_LANCZOS_STEPS = 8
 
 
 class OutOfTime(Exception):
@@ -122,41 +121,40 @@ def global_low_rank(product: Product, n: int, tolerances: list[float], clock: Cl
     def residual(x: np.ndarray) -> np.ndarray:
         return mine(product(whole(x))) - factor[:spent].T @ total(factor[:spent] @ x)
 
-    norm, last = _two_norm(residual, n, rng), (0, 1.0)
-    measure_at = _BLOCK
+    norm, measure_at = _two_norm(residual, mine(rng.standard_normal(n))), 0
     try:
-        while waiting and spent < min(budget, n - _BLOCK):
+        while spent < min(budget, n - _BLOCK):
             clock.check()
             for _ in range(2):
                 fresh -= tests[:spent].T @ total(tests[:spent] @ fresh)
                 fresh = mine(np.linalg.qr(whole(fresh))[0])
             images = residual(fresh)
+            # The next block bounds the error from below, so most rounds need no measurement.
+            if np.linalg.eigvalsh(total(images.T @ images))[-1] <= (waiting[0] * norm) ** 2 and spent >= measure_at:
+                error, measure_at = _two_norm(residual, mine(rng.standard_normal(n))), spent + spent // 25
+                while waiting and error <= waiting[0] * norm:
+                    spectrum = np.linalg.eigvalsh(total(factor[:spent] @ factor[:spent].T))
+                    curve.add("low rank", waiting[0], spent, int((spectrum > waiting.pop(0) * norm).sum()))
+                if not waiting:
+                    return curve
             values, vectors = np.linalg.eigh(total(fresh.T @ images))
             scales = np.where(values > 1e-13 * norm, 1 / np.sqrt(np.abs(values) + 1e-300), 0.0)
             tests[spent : spent + _BLOCK], factor[spent : spent + _BLOCK] = fresh.T, (images @ (vectors * scales)).T
             spent, fresh = spent + _BLOCK, images
-            if spent < measure_at:
-                continue
-            error = max(_two_norm(residual, n, rng) / norm, 1e-16)
-            while waiting and error <= waiting[0]:
-                # Between two measurements the error falls about geometrically.
-                share = np.log(last[1] / waiting[0]) / np.log(last[1] / error)
-                spectrum = np.linalg.eigvalsh(total(factor[:spent] @ factor[:spent].T))
-                rank = int((spectrum > waiting[0] * norm).sum())
-                curve.add("low rank", waiting.pop(0), max(rank, round(last[0] + share * (spent - last[0]))), rank)
-            last, measure_at = (spent, error), spent + spent // 4
+        curve.stop("low rank", "budget", spent)
     except OutOfTime:
-        curve.stop("low rank", "time limit", last[0])
-    if waiting and not curve.cut_short:
-        curve.stop("low rank", "budget", last[0])
+        curve.stop("low rank", "time limit", spent)
     return curve
 
 
-def _two_norm(apply: Product, n: int, rng: np.random.Generator) -> float:
-    """Of a symmetric operator on distributed blocks, from below. Every rank runs the same Lanczos iteration."""
-    operator = LinearOperator((n, n), lambda x: whole(apply(mine(x.reshape(n, 1)))), dtype=float)
-    start = rng.standard_normal(n)
-    return abs(eigsh(operator, 1, v0=start, ncv=min(_LANCZOS_STEPS, n), tol=0.1, return_eigenvectors=False)[0])
+def _two_norm(apply: Product, start: np.ndarray) -> float:
+    """Of a symmetric operator on distributed blocks, from below: its norm on a Krylov space."""
+    basis, images = np.empty((len(start), 0)), [start[:, None]]
+    for _ in range(_LANCZOS_STEPS):
+        basis = mine(np.linalg.qr(whole(np.hstack([basis, images[-1]])))[0])
+        images.append(apply(basis[:, -1:]))
+    stacked = np.hstack(images[1:])
+    return np.sqrt(np.linalg.eigvalsh(total(stacked.T @ stacked))[-1])
 
 
 def draw_ranks(axes: Any, ranks: dict[str, Any]) -> None:
