@@ -13,7 +13,9 @@ dependencies:
   - numba
   - h5py
   - matplotlib-base
+  - pymetis
   - threadpoolctl
+  - gcc  # only for the test of a C caller
   - setuptools
   - pip
   - pip:

@@ -5,15 +5,18 @@ from petsc_h2.api.factor import Factor
 from petsc_h2.api.iterative import inv_sqrt, inverse, sqrt
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.api.sources import from_kernel, from_sparse, load
+from petsc_h2.petsc.bounds import attach
 from petsc_h2.petsc.coordinates import set_coordinates
 from petsc_h2.petsc.mat import Mat, create_mat
 from petsc_h2.petsc.pc import PC, get_matrix
+from petsc_h2.petsc.registry import register_types as _register_types
 
 __all__ = [
     "PC",
     "Factor",
     "H2Matrix",
     "Mat",
+    "attach",
     "compress",
     "create_mat",
     "from_kernel",
@@ -25,3 +28,5 @@ __all__ = [
     "set_coordinates",
     "sqrt",
 ]
+
+_register_types()

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
+from petsc_h2.api.scipy_view import linear_operator
 from petsc_h2.api.vectors import apply_checked
 from petsc_h2.invert.factorize import Factorization
 from petsc_h2.tree.cluster import ClusterTree
@@ -43,6 +45,10 @@ class Factor:
     def solve(self, b: ArrayLike) -> np.ndarray:
         """``(W Wᵀ)⁻¹ b``."""
         return apply_checked(self._tree, self._sweeps.solve, b, "b")
+
+    def as_linear_operator(self) -> LinearOperator:
+        """`solve` for SciPy, such as the ``M`` of ``scipy.sparse.linalg.cg``. On one rank only."""
+        return linear_operator(self._tree, self._sweeps.solve, self._sweeps.solve)
 
     def logdet(self) -> float:
         """The natural logarithm of ``det(W Wᵀ)``."""

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
 from petsc_h2.api.checks import checked_rtol, require_same, warn_of_shortfall
 from petsc_h2.api.factor import Factor
 from petsc_h2.api.operators import sparse_term
+from petsc_h2.api.scipy_view import linear_operator
 from petsc_h2.api.vectors import apply_checked, finite_in_tree_order, seen_from
 from petsc_h2.build.methods import resample
 from petsc_h2.build.report import Report
@@ -184,6 +186,18 @@ class H2Matrix:
             weak = _sampled("the change to a weak partition", blocks, None, partition, rtol)
             matrix, change = weak._matrix.plus_sparse(matrix.sparse), weak._noise
         return Factor(self._tree, factorize(matrix, self.report.norm, self._noise + change))
+
+    def as_linear_operator(self) -> LinearOperator:
+        """The matrix for SciPy's solvers. On one rank only."""
+        return linear_operator(self._tree, self._matrix, lambda x: self._matrix.transposed(x))
+
+    def matvec(self, x: ArrayLike) -> np.ndarray:
+        """``H @ x``, by the name that ``scipy.sparse.linalg.aslinearoperator`` looks for. On one rank only."""
+        return self.as_linear_operator().matvec(x)
+
+    def rmatvec(self, x: ArrayLike) -> np.ndarray:
+        """The same for ``H.T @ x``."""
+        return self.as_linear_operator().rmatvec(x)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file that `load` opens on any number of ranks. It replaces another only once it is whole."""

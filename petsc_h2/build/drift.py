@@ -36,11 +36,11 @@ class Fingerprint:
     def of(cls, sketch: Sketch, slack: float) -> Fingerprint:
         return cls(sketch.tree.team, sketch.omega[:, :PROBES].copy(), sketch.images[0][:, :PROBES].copy(), slack)
 
-    def drift(self, operator: Operator) -> Drift:
+    def drift(self, operator: Operator, shifts: bool = True) -> Drift:
         """Collective. The comparison is with the build and not with the last check, so small drifts add up."""
         change = operator(self.omega) - self.y
         shift, size = 0.0, column_size(self.team, change)
-        if size > self.slack:
+        if shifts and size > self.slack:
             # Newton solvers shift the Hessian after negative curvature.
             shift = self.team.sum(np.vdot(self.omega, change)) / self.team.sum(np.vdot(self.omega, self.omega))
             size = column_size(self.team, change - shift * self.omega)

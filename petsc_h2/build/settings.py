@@ -12,8 +12,10 @@ def _setting(default: Any, kind: type, meaning: str, expected: str, accepts: Cal
     return field(default=default, metadata={"kind": kind, "meaning": meaning, "expected": expected, "accepts": accepts})
 
 
-def integer(default: int, meaning: str, least: int) -> Any:
+def integer(default: int | None, meaning: str, least: int) -> Any:
     def accepts(value: Any) -> bool:
+        if value is None:
+            return default is None
         return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
 
     return _setting(default, int, meaning, f"an integer of at least {least}", accepts)
@@ -37,10 +39,6 @@ def flag(meaning: str) -> Any:
     return _setting(False, bool, meaning, "true or false", lambda value: value in (0, 1))
 
 
-def budget(default: int) -> Any:
-    return integer(default, "Most products that one build may spend", 1)
-
-
 @dataclass(frozen=True)
 class Checked:
     """Settings that refuse a bad value when they are made."""
@@ -55,7 +53,7 @@ class Checked:
 @dataclass(frozen=True)
 class Settings(Checked):
     rtol: float = number(1e-4, "Relative 2-norm error to compress to")
-    max_products: int = budget(4096)
+    max_products: int = integer(4096, "Most products that one build may spend", 1)
     seed: int = integer(0, "Seed of the random sketch", 0)
     method: str = choice("auto", "How to build the matrix", "sketch", "peeling", "lowrank", "hybrid")
     leafsize: int = integer(64, "Most points in a leaf of the tree", 2)

@@ -75,6 +75,12 @@ class Composite:
         sparse = self.sparse and self.sparse.diagonally_scaled(left, right)
         return Composite(arithmetic.scale_diagonally(self.hierarchy, left, right), sparse)
 
+    def restricted(self, free: np.ndarray) -> Composite:
+        """The rows and columns where `free` is one. The others keep only a positive diagonal entry."""
+        diagonal = np.abs(self.diagonal())
+        filler = (1 - free) * (self.tree.team.sum(diagonal.sum()) / self.tree.n or 1.0)
+        return self.diagonally_scaled(free, free).plus_sparse(SparseTerm.of_diagonal(self.tree, filler))
+
     def diagonal(self) -> np.ndarray:
         return self.hierarchy.diagonal_entries() + (self.sparse.diagonal() if self.sparse else 0)
 

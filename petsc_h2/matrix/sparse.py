@@ -33,7 +33,11 @@ class SparseTerm:
 
     @classmethod
     def identity(cls, tree: ClusterTree, scale: float) -> SparseTerm:
-        return cls(tree, tree.positions, tree.positions, np.full(tree.local_size, scale))
+        return cls.of_diagonal(tree, np.full(tree.local_size, scale))
+
+    @classmethod
+    def of_diagonal(cls, tree: ClusterTree, entries: np.ndarray) -> SparseTerm:
+        return cls(tree, tree.positions, tree.positions, entries)
 
     @property
     def local_nbytes(self) -> int:

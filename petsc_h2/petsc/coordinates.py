@@ -1,4 +1,4 @@
-"""The positions of the unknowns, which travel on a Mat."""
+"""The positions of the unknowns, which travel on a Mat or are inferred from it."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from petsc_h2.api.checks import checked_points, is_petsc, resolve_team
 from petsc_h2.api.operators import check_mat
+from petsc_h2.petsc.dm import dm_coordinates
+from petsc_h2.petsc.graph import graph_coordinates
 from petsc_h2.tree.team import Team
 
 KEY = "h2_coordinates"
@@ -18,6 +20,7 @@ KEY = "h2_coordinates"
 def set_coordinates(mat: Any, points: ArrayLike) -> None:
     """Tell a PETSc Mat where its unknowns are: ``(n, dim)`` or ``(n,)``, for this rank's rows. Collective.
 
+    A Mat with a block size also takes one point for each block.
     They are composed on the Mat as a Vec of block size ``dim``, under the key ``"h2_coordinates"``.
     """
     from petsc4py import PETSc
@@ -27,28 +30,62 @@ def set_coordinates(mat: Any, points: ArrayLike) -> None:
     team = resolve_team(None, mat)
     coordinates = checked_points(team, points)
     mat.setUp()
-    with team.agree():
-        check_mat(team, mat, len(coordinates))
+    coordinates = _for_each_row(team, coordinates, mat)
     vec = PETSc.Vec().createMPI((coordinates.size, None), bsize=coordinates.shape[1], comm=mat.getComm())
     vec.array[:] = coordinates.ravel()
     mat.compose(KEY, vec)
     vec.destroy()
 
 
-def find_coordinates(team: Team, *mats: Any) -> np.ndarray:
-    """The points on the first of `mats` that has them, else the row numbers, with a warning. Collective."""
+def find_coordinates(team: Team, *mats: Any, pc: Any = None) -> np.ndarray:
+    """A point for each local row of `mats`, which share their layout. Collective.
+
+    They come from the first of these that there is: a composed Vec, a DM on `pc` or on a Mat, the graph of a
+    sparse Mat, or the row numbers, with a warning.
+    """
     for mat in mats:
-        vec = mat.query(KEY)
-        if vec is not None:
-            if not is_petsc(vec, "Vec"):
-                raise TypeError(f'"{KEY}" is a {type(vec).__name__}; compose a Vec whose block size is the dimension')
-            return checked_points(team, vec.array_r.reshape(-1, vec.getBlockSize()).copy())
+        if (points := _composed(team, mat)) is not None:
+            return _for_each_row(team, points, *mats)
+    rows = mats[0].getLocalSize()[0]
+    with team.agree():
+        check_mat(team, mats[0], rows)
+    for owner in mats if pc is None else (pc, *mats):
+        if (points := dm_coordinates(team, owner.getDM(), rows)) is not None:
+            return checked_points(team, points)
+    for mat in mats:
+        if not team.any(mat.getSizes() != mats[0].getSizes()) and (points := graph_coordinates(team, mat)) is not None:
+            return points
     with team.agree():  # a filter may turn the warning into an error
         if team.rank == 0:
             warnings.warn(
                 "petsc-h2 found no coordinates and clusters the unknowns by row number, which may cost many more "
-                "products; call petsc_h2.set_coordinates(hessian, points)",
+                "products; call petsc_h2.set_coordinates(hessian, points), or pass a sparse Pmat on the same mesh",
                 RuntimeWarning,
                 stacklevel=1,
             )
     return np.arange(*mats[0].getOwnershipRange(), dtype=float)[:, None]
+
+
+def _composed(team: Team, mat: Any) -> np.ndarray | None:
+    vec = mat.query(KEY)
+    if not team.any(vec is not None):
+        return None
+    with team.agree():
+        if not is_petsc(vec, "Vec"):
+            raise TypeError(
+                f'"{KEY}" is a {type(vec).__name__} on rank {team.rank}; '
+                "compose a Vec whose block size is the dimension, on every rank"
+            )
+    return checked_points(team, vec.array_r.reshape(-1, vec.getBlockSize()).copy())
+
+
+def _for_each_row(team: Team, points: np.ndarray, *mats: Any) -> np.ndarray:
+    """From a point for each row, or for each block of one of `mats`. Collective."""
+    rows = mats[0].getLocalSize()[0]
+    for mat in mats:
+        if not team.any(len(points) * mat.getBlockSize() != rows):
+            points = np.repeat(points, mat.getBlockSize(), axis=0)
+            break
+    with team.agree():
+        check_mat(team, mats[0], len(points))
+    return points

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from petsc_h2.api.factor import Factor
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.invert.schulz import invert
+from petsc_h2.matrix.product import Operator
 from petsc_h2.petsc.options import PCSettings
 from petsc_h2.petsc.reporting import logged
 
@@ -34,6 +35,17 @@ def invert_matrix(
         factor = matrix.factor()
     say(f"factored, with {factor.report.lifted} pivots lifted")
     return factor
+
+
+def sweep_of(inverse: Factor | H2Matrix, name: str) -> Operator:
+    """ "solve", "transpose", or one of the halves "whiten" and "inv_sqrt"."""
+    if isinstance(inverse, Factor):
+        return getattr(inverse._sweeps, "solve" if name == "transpose" else name)
+    if name not in ("solve", "transpose"):
+        raise ValueError(
+            "an explicit inverse has no symmetric halves; use -pc_h2_inverse factor, or another -ksp_pc_side"
+        )
+    return inverse._matrix if name == "solve" else inverse._matrix.transposed
 
 
 def describe_inverse(inverse: Factor | H2Matrix) -> list[str]:

@@ -20,12 +20,13 @@ from petsc_h2.petsc.options import from_options, print_help
 from petsc_h2.petsc.reporting import describe_matrix, describe_settings, logged, logged_sampling, show
 
 OPERATOR_KEY = "h2_operator"
+_CONTEXT_KEY = "petsc_h2"
 
 
 class Mat:
     """The Python context of a PETSc Mat that holds an `H2Matrix`.
 
-    Make one with `create_mat`. Or choose ``-mat_type python -mat_python_type petsc_h2.Mat``, and compose
+    Make one with `create_mat`. Or choose ``-mat_type h2``, and compose
     the Mat to compress on it under the key ``"h2_operator"``. An operator is compressed at the first
     assembly or use, with the ``-mat_h2_*`` options. PETSc calls the methods.
     """
@@ -35,6 +36,15 @@ class Mat:
         self._operator: Any = None
         self._settings: Settings | None = None  # of our own build, if there was one
         self._version: object = None  # of the Mat that it compressed
+
+    def create(self, mat: Any) -> None:
+        # Each setFromOptions that names our type replaces the context, which must not lose the matrix.
+        earlier = mat.getAttr(_CONTEXT_KEY)
+        if earlier is not None and self._matrix is None and self._operator is None:
+            vars(self).update(vars(earlier))
+            if self._matrix is not None or self._operator is not None:
+                mat.setUp()  # a change of type undid that
+        mat.setAttr(_CONTEXT_KEY, self)
 
     def setFromOptions(self, mat: Any) -> None:
         settings = from_options(Settings(), mat, "mat")

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 from petsc_h2.api.checks import agreed, resolve_team
-from petsc_h2.build.settings import Settings, budget, choice, flag, integer, number
+from petsc_h2.build.settings import Settings, choice, flag, integer, number
 from petsc_h2.invert.schulz import SchulzSettings
 
+USUAL_BUDGET = 1024  # a rough preconditioner still works, and a Newton solve may build many
 S = TypeVar("S", bound=Settings)
 
 _BOOLEANS = {"": True, "1": True, "true": True, "yes": True, "on": True}
@@ -17,7 +18,10 @@ _BOOLEANS |= {"0": False, "false": False, "no": False, "off": False}
 
 @dataclass(frozen=True)
 class PCSettings(Settings):
-    max_products: int = budget(1024)  # a rough preconditioner still works, and a Newton solve may build many
+    rtol: float = number(None, "Compress to this relative 2-norm error; with none, samples are bought as they pay")
+    recycle: int = integer(256, "Most Krylov directions to keep", 8)
+    lag: int = integer(0, "Build again at every so many changes of the operators, unchecked; 0 to check each", 0)
+    max_products: int = integer(None, f"Most products before one solve; with none, {USUAL_BUDGET} samples", 1)
     update: bool = flag("When the sampled part has moved, fit its difference from the last matrix")
     precondition: bool = flag("Fit low rank in the norm of Pmat, or in an update of the last factor")
     inverse: str = choice("factor", "How to invert the matrix", "schulz")
@@ -33,6 +37,15 @@ class PCSettings(Settings):
             raise ValueError(
                 f"-pc_h2_precondition applies to low rank, not to {self.method}; use -pc_h2_method lowrank"
             )
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether no option asks for a build to a tolerance."""
+        chosen = self.rtol, self.lag, self.update, self.precondition, self.eta
+        return not any(chosen) and (self.method, self.inverse) == ("auto", "factor")
+
+    def with_tolerance(self) -> PCSettings:
+        return replace(self, rtol=self.rtol or Settings.rtol, max_products=self.max_products or USUAL_BUDGET)
 
     def schulz(self) -> SchulzSettings:
         return SchulzSettings(self.inverse_rtol, self.hyperorder, self.threshold, self.unroll, None, self.maxits)

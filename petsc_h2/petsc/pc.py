@@ -10,20 +10,18 @@ import numpy as np
 
 from petsc_h2.api.checks import is_petsc
 from petsc_h2.api.matrix import H2Matrix
-from petsc_h2.api.vectors import apply_unchecked
-from petsc_h2.petsc.inverses import describe_inverse
 from petsc_h2.petsc.mat import matrix_inside
 from petsc_h2.petsc.options import from_options, print_help
-from petsc_h2.petsc.reporting import describe_matrix, describe_settings, logged, show
-from petsc_h2.petsc.tracker import Tracker
+from petsc_h2.petsc.reporting import show
+from petsc_h2.petsc.state import State
 
-_TRACKER_KEY = "petsc_h2"
+_STATE_KEY = "petsc_h2"
 
 
 class PC:
     """The preconditioner of ``-pc_type python -pc_python_type petsc_h2.PC``. PETSc calls the methods.
 
-    It compresses ``Amat − Pmat`` from products, adds a sparse ``Pmat`` back exactly, and inverts the sum.
+    It approximates ``Amat − Pmat`` from products, adds a sparse ``Pmat`` back exactly, and inverts the sum.
     Its options are ``-pc_h2_*``.
     """
 
@@ -31,18 +29,17 @@ class PC:
         print_help(_configured(pc).settings, pc, "pc")
 
     def setUp(self, pc: Any) -> None:
-        _configured(pc).update(*pc.getOperators())
+        _configured(pc).set_up(pc)
 
     def reset(self, pc: Any) -> None:
-        _tracker(pc).reset()
+        if (state := pc.getAttr(_STATE_KEY)) is not None:
+            state.reset()
 
     def preSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
-        # PETSc calls setUp only when Pmat has changed.
-        if not _reuse_requested(pc):
-            _tracker(pc).update(*pc.getOperators())
+        _state(pc).begin_solve(pc, ksp, b, x, _reuse_requested(pc))
 
     def postSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
-        _tracker(pc).record_solve(ksp.getIterationNumber())
+        _state(pc).end_solve(ksp)
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         y.array[:] = _swept(pc, "solve", x.array_r)
@@ -60,26 +57,19 @@ class PC:
         y.array[:] = _swept(pc, "inv_sqrt", x.array_r)
 
     def view(self, pc: Any, viewer: Any) -> None:
-        tracker = _tracker(pc)
-        lines = [describe_settings(tracker.settings)]
-        if tracker.matrix is None or tracker.inverse is None:
-            lines.append("not yet set up")
-        else:
-            lines += describe_matrix(tracker.matrix) + describe_inverse(tracker.inverse)
-        counts = f"builds {tracker.builds}, checks {tracker.checks}, inversions {tracker.inversions}"
-        show(viewer, [*lines, f"products spent in all: {tracker.products} ({counts})"])
+        show(viewer, _state(pc).describe())
 
 
 def get_matrix(mat_or_pc: Any) -> H2Matrix:
-    """The `H2Matrix` inside a PETSc Mat or PC of our types. That of a PC includes its sparse ``Pmat``.
+    """The `H2Matrix` inside a PETSc Mat or PC of our types. Collective.
 
-    This is collective only on a Mat that has yet to compress its operator.
+    That of a PC includes its sparse ``Pmat``. After solves with no tolerance it is as crude as they allowed.
     """
     matrix = None
     if is_petsc(mat_or_pc, "Mat"):
         matrix = matrix_inside(mat_or_pc)
     elif is_petsc(mat_or_pc, "PC") and mat_or_pc.getType() == "python" and isinstance(mat_or_pc.getPythonContext(), PC):
-        matrix = _tracker(mat_or_pc).matrix
+        matrix = _state(mat_or_pc).matrix(mat_or_pc)
         if matrix is None:
             raise ValueError("the PC has no matrix yet; call pc.setUp(), or solve, first")
     if matrix is None:
@@ -89,37 +79,20 @@ def get_matrix(mat_or_pc: Any) -> H2Matrix:
     return matrix
 
 
-def _tracker(pc: Any) -> Tracker:
-    """The state lives on the PETSc object, because each ``setFromOptions`` replaces the Python context."""
-    tracker = pc.getAttr(_TRACKER_KEY)
-    if tracker is None:
-        tracker = Tracker()
-        pc.setAttr(_TRACKER_KEY, tracker)
-    return tracker
+def _state(pc: Any) -> State:
+    """It lives on the PETSc object, because each ``setFromOptions`` replaces the Python context."""
+    return pc.getAttr(_STATE_KEY) or _configured(pc)  # PETSc skips setUp when a PC in use changes to our type
 
 
-def _configured(pc: Any) -> Tracker:
-    tracker = _tracker(pc)
-    tracker.configure(from_options(tracker.settings, pc, "pc"))
-    return tracker
+def _configured(pc: Any) -> State:
+    state = pc.getAttr(_STATE_KEY) or State()
+    pc.setAttr(_STATE_KEY, state)
+    state.configure(pc, from_options(state.settings, pc, "pc"))
+    return state
 
 
 def _swept(pc: Any, sweep: str, x: np.ndarray) -> np.ndarray:
-    tracker = _tracker(pc)
-    if tracker.inverse is None:  # PETSc skips setUp when a PC that was in use changes to our type
-        _configured(pc).update(*pc.getOperators())
-    inverse = tracker.inverse
-    assert inverse is not None
-    if not isinstance(inverse, H2Matrix):
-        operator = getattr(inverse._sweeps, "solve" if sweep == "transpose" else sweep)
-    elif sweep in ("solve", "transpose"):
-        operator = inverse._matrix if sweep == "solve" else inverse._matrix.transposed
-    else:
-        raise ValueError(
-            "an explicit inverse has no symmetric halves; use -pc_h2_inverse factor, or another -ksp_pc_side"
-        )
-    with logged("H2Solve"):
-        return apply_unchecked(inverse._tree, operator, x)
+    return _state(pc).apply(pc, sweep, x)
 
 
 def _reuse_requested(pc: Any) -> bool:

@@ -1,0 +1,25 @@
+"""Our operators as SciPy's solvers take them."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from petsc_h2.api.vectors import apply_checked
+from petsc_h2.matrix.product import Operator
+from petsc_h2.tree.cluster import ClusterTree
+
+
+def linear_operator(tree: ClusterTree, operator: Operator, transpose: Operator) -> LinearOperator:
+    """A map in tree order and its transpose, in the user's order."""
+    if tree.team.size > 1:
+        raise ValueError(
+            f"SciPy's solvers need whole vectors, but this matrix is spread over {tree.team.size} ranks; "
+            "build it with comm=MPI.COMM_SELF, or give petsc_h2.create_mat(H) to a PETSc solver"
+        )
+    forward, backward = (partial(apply_checked, tree, each, name="x") for each in (operator, transpose))
+    return LinearOperator(
+        (tree.n, tree.n), matvec=forward, matmat=forward, rmatvec=backward, rmatmat=backward, dtype=np.float64
+    )

@@ -1,0 +1,67 @@
+"""Conjugate gradients that keep their directions, and so allow a new preconditioner at any step."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from petsc_h2.matrix.product import Operator
+from petsc_h2.tree.team import Team
+
+_ASYMMETRY_LIMIT = 1e-2  # of the norm; below it, asymmetry is taken for the noise of inexact solves
+
+
+class Pilot:
+    """All is collective. The solution is never formed: it lies in the span of `pairs`."""
+
+    def __init__(self, team: Team, operator: Operator, residual: np.ndarray, capacity: int) -> None:
+        self._team, self._operator, self.residual = team, operator, residual.copy()
+        self._directions, self._images = (np.empty((capacity, len(residual))) for _ in range(2))
+        self._weights = np.empty(capacity)  # of the directions in the solution
+        self._count = 0
+        self._norm = self._last_length = 0.0  # of the operator, from below, and of the last direction
+
+    @property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The directions, which are conjugate and of unit curvature, and their images, as rows."""
+        return self._directions[: self._count], self._images[: self._count]
+
+    def step(self, precondition: Operator) -> str | None:
+        """Spend one product. Returns what kept it from taking a step, if anything did."""
+        if self._count == len(self._weights):
+            self._fold()
+        (directions, images), direction = self.pairs, precondition(self.residual[:, None])[:, 0]
+        for _ in range(2):
+            direction -= self._team.sum(images @ direction) @ directions
+        image = self._operator(direction[:, None])[:, 0]
+        # The last direction is conjugate to this one, so in a symmetric operator `skew` is zero.
+        dots = [direction @ image, direction @ self.residual, (directions[-1:] @ image).sum()]
+        curvature, slope, skew, *squares = self._team.sum(np.array([*dots, direction @ direction, image @ image]))
+        length, image_length = np.sqrt(squares)
+        self._require_symmetry(abs(skew), length, image_length)
+        if not curvature > 0:
+            return "negative curvature" if curvature else "a direction without curvature"
+        scale, last = 1 / np.sqrt(curvature), self._count
+        if abs(skew) * scale > 0.5:
+            return "the noise in the products"
+        self._directions[last], self._images[last] = scale * direction, scale * image
+        self._weights[last], self._last_length = scale * slope, scale * length
+        self.residual -= slope / curvature * image
+        self._count += 1
+        return None
+
+    def _require_symmetry(self, skew: float, length: float, image_length: float) -> None:
+        self._norm = max(self._norm, image_length / length if length else 0.0)
+        bound = 2 * self._norm * length * self._last_length
+        if skew > _ASYMMETRY_LIMIT * bound > 0:
+            raise ValueError(
+                f"the operator is not symmetric: its skew part is about {skew / bound:.1e} of its norm; "
+                "for a Hessian, check the adjoint or tighten the solves inside it; else choose another preconditioner"
+            )
+
+    def _fold(self) -> None:
+        """Make room. The first half holds the extreme eigenvalues, and the recurrence needs the last direction."""
+        first, last = self._count // 2, self._count - 1
+        size = np.linalg.norm(self._weights[first:last])
+        for rows in (self._directions, self._images):
+            rows[first], rows[first + 1] = self._weights[first:last] / (size or 1) @ rows[first:last], rows[last]
+        self._weights[first : first + 2], self._count = (size, self._weights[last]), first + 2

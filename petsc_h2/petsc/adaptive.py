@@ -1,0 +1,184 @@
+"""The PC's policy when the user gives no tolerance: spend products only where they pay back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from petsc_h2.build.drift import PROBES
+from petsc_h2.invert.pilot import Pilot
+from petsc_h2.invert.recycle import Memory
+from petsc_h2.matrix.norms import column_size
+from petsc_h2.petsc.ledger import Ledger
+from petsc_h2.petsc.model import Model
+from petsc_h2.petsc.options import USUAL_BUDGET, PCSettings
+from petsc_h2.petsc.reporting import logged
+from petsc_h2.petsc.samples import Sampled, Samples, least_columns
+from petsc_h2.petsc.scaling import Scaler, Scaling
+from petsc_h2.petsc.system import System
+
+_SHORT_SOLVE = 6  # iterations that are left to the user's Krylov method
+_REVIEW_EVERY = 4  # steps of the pilot
+
+
+@dataclass(frozen=True)
+class Solve:
+    """What is known of a Krylov solve before it starts."""
+
+    residual: np.ndarray  # in tree order
+    reduction: float  # of its norm
+    max_iterations: int
+    watched: bool  # whether its own products will come to `finish`
+
+
+class Adaptive:
+    """The preconditioner is a `Model`, corrected by a `Memory` of Krylov products. All is collective.
+
+    Before a solve that looks long, a `Pilot` solves the system while the model changes under it. Its directions
+    join the memory, so the user's Krylov method, for which the PC is fixed, starts where the pilot stopped.
+    """
+
+    def __init__(self, system: System, settings: PCSettings, say: Callable[[str], None]) -> None:
+        tree = system.partition.tree
+        self.settings, self.say, self._team = settings, say, tree.team
+        self.memory, self._scaler = Memory(tree.team, tree.local_size), Scaler(tree)
+        self.ledger = Ledger(tree.n, least_columns(tree))
+        self.model = Model(system, Scaling(np.full(tree.local_size, 0.0 if system.has_exact else 1.0)), None)
+        self._samples: Samples | None = None  # None if the Hessian has moved away from them
+        self._fallback: Sampled | None = None  # what the model had before the last purchase
+        self._checked_in = 0  # the last solve in which the samples were known to be of the Hessian
+        self._allowance = 0  # products that may yet be spent before this solve
+        self._refusal = "nothing is known yet"  # why the last review bought nothing
+        self._piloted = self._truncated = False
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        return self.memory.corrected(self.model.solve, x)
+
+    def follow(self, system: System) -> None:
+        """The operators have changed. The change of ``Pmat`` is known, so it costs no product."""
+        change = system.shifted_exact() + self.model.system.shifted_exact().scaled(-1)
+        self.memory.follow(change.__matmul__, system.free)
+        self._remodel(system, self.model.sampled)
+
+    def prepare(self, solve: Solve) -> None:
+        size, ledger = column_size(self._team, solve.residual), self.ledger
+        self._piloted, self._allowance = False, self.settings.max_products or max(solve.max_iterations, USUAL_BUDGET)
+        ledger.begin_solve(size)
+        if not 0 < size < np.inf or solve.reduction >= 1:
+            return
+        self._review(solve.reduction)
+        expected = ledger.iterations_for(solve.reduction)
+        if solve.watched and (expected <= _SHORT_SOLVE or self._truncated):
+            why = "the last step was cut short" if self._truncated else f"about {max(expected, 1):.0f} iterations will do"
+            self.say(f"no pilot: {why}, with {len(self.memory)} directions in memory")
+        else:
+            with logged("H2Pilot"):
+                self._pilot(solve, size)
+        if self._refusal:
+            self.say(f"no samples: {self._refusal}")
+
+    def finish(self, steps: np.ndarray, residuals: np.ndarray, iterations: int, truncated: bool) -> None:
+        """Learn from the user's solve: its `steps`, and its `residuals` before and after each, as rows."""
+        self._truncated = truncated
+        self.ledger.krylov += max(iterations - len(steps), 0)
+        sizes = np.sqrt(self._team.sum(np.square(residuals).sum(axis=1)))
+        if len(steps) and np.isfinite(sizes).all():
+            for size in sizes[1:]:
+                self.ledger.record(size)
+            images = residuals[:-1] - residuals[1:]
+            # After a pilot, the first step is the whole solution, which says little of what is left.
+            if len(steps) > self._piloted:
+                self._scaler.observe(steps[self._piloted :], images[self._piloted :], self.model.system.shifted_exact())
+            self._remember(steps, images, extend=self._piloted)
+
+    def _pilot(self, solve: Solve, first: float) -> None:
+        system, size, target, steps = self.model.system, first, first * solve.reduction, 0
+        pilot = Pilot(self._team, system.product, solve.residual[:, 0], min(self.settings.recycle, self.ledger.n + 3))
+        exact, why = system.shifted_exact(), "it reached its budget"
+        while self._allowance > 0:
+            steps, self._allowance = steps + 1, self._allowance - 1
+            if obstacle := pilot.step(self.apply):
+                self.ledger.krylov += 1
+                why = f"it met {obstacle}"
+                break
+            size = column_size(self._team, pilot.residual[:, None])
+            self.ledger.record(size)
+            self._scaler.observe(*(rows[-1:] for rows in pilot.pairs), exact)
+            # The user's method takes one more step in any case.
+            if size <= max(min(1.3 * target, first), 1e-14 * first):
+                why = "the KSP can finish"
+                if self.ledger.solves == 1 and steps < _REVIEW_EVERY:
+                    self._review(1.0)
+                break
+            if steps % _REVIEW_EVERY == 0 or len(self._scaler) < _REVIEW_EVERY:
+                self._review(target / size)
+        self.say(f"pilot: {steps} products took the residual to {size / first:.1e} of its size, and {why}")
+        self._piloted = len(pilot.pairs[0]) > 0
+        if self._piloted:
+            self._remember(*pilot.pairs)
+
+    def _remember(self, directions: np.ndarray, images: np.ndarray, extend: bool = False) -> None:
+        if dropped := self.memory.add(directions, images, extend):
+            self.say(f"the Hessian has moved away from {dropped} directions in memory, which are dropped")
+        self.memory.trim(self.settings.recycle)
+
+    def _review(self, reduction: float) -> None:
+        """Change the model if that pays, while the residual has still to fall by `reduction`."""
+        if not len(self._scaler):
+            return
+        model = self.model
+        if verdict := self.ledger.judge_purchase():
+            self.say(f"{verdict.reason}, so they {'stay' if verdict.yes else 'are set aside'}")
+            if not verdict.yes:
+                self._remodel(model.system, self._fallback)
+                return
+        if self._buy(reduction):
+            return
+        scaling = self._scaling(model.system, model.sampled)
+        if self._scaler.differ(model.scaling, scaling):
+            self.model = Model(model.system, scaling, model.sampled)
+            level = self._scaler.level(scaling)
+            self.say(f"the last Krylov directions call for a diagonal of about {level:.1e}, which costs no product")
+
+    def _buy(self, reduction: float) -> bool:
+        """Grow the sketch, or start another if the Hessian has moved. Returns False if that would not pay."""
+        ledger, system = self.ledger, self.model.system
+        columns = ledger.next_columns(self.settings.max_products or USUAL_BUDGET)
+        price = columns - (self._samples.columns if self._samples else 0)
+        if not 0 < price <= self._allowance - PROBES or columns < least_columns(system.partition.tree):
+            self._refusal = "the budget allows no more"
+            return False
+        decision = ledger.worth(price, reduction)
+        if not decision.yes:
+            self._refusal = decision.reason
+            return False
+        if self._samples is not None and self._checked_in != ledger.solves:
+            with logged("H2Check"):
+                drift = self._samples.drift(system)
+            ledger.samples += PROBES
+            self._allowance, self._checked_in = self._allowance - PROBES, ledger.solves
+            self.say(f"{PROBES} products show that the Hessian has moved by {drift:.2g} times the error of the samples")
+            if drift > 1:
+                self._samples = None
+                return self._buy(reduction)
+
+        self.say(decision.reason)
+        samples = self._samples or Samples(system, self.settings.seed + ledger.purchases, self.model.sampled)
+        with logged("H2Build"):
+            sampled = samples.grow(columns, self._scaler.level(self._scaling(system, self.model.sampled)))
+        self.say(f"{columns} samples give a matrix with error {sampled.relative_error:.1e}")
+        ledger.bought(price, columns)
+        self._samples, self._checked_in, self._fallback = samples, ledger.solves, self.model.sampled
+        self._allowance, self._refusal = self._allowance - price, ""
+        self._remodel(system, sampled)
+        return True
+
+    def _scaling(self, system: System, sampled: Sampled | None) -> Scaling:
+        if not len(self._scaler):
+            return self.model.scaling
+        return self._scaler.fit(system.shifted_exact(), sampled.matrix if sampled else None, system.free)
+
+    def _remodel(self, system: System, sampled: Sampled | None) -> None:
+        self.model = Model(system, self._scaling(system, sampled), sampled)

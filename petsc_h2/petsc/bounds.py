@@ -1,0 +1,57 @@
+"""The way from the submatrices of a bound-constrained TAO solver back to the whole Hessian."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from petsc_h2.api.checks import is_petsc
+from petsc_h2.tree.team import Team
+
+_KEY = "petsc_h2_attached"
+
+
+def attach(tao: Any) -> None:
+    """Show the PC of a TAO solver the whole Hessian, so that a change of the active set loses no product.
+
+    Call it on every rank, after the Hessian, the solution and the type are set. Without bounds it does nothing.
+    """
+    if not is_petsc(tao, "TAO"):
+        raise TypeError(f"attach takes a PETSc TAO, not a {type(tao).__name__}; pass the solver")
+    if not tao.getType() or not tao.getKSP():
+        raise ValueError(
+            f"a TAO of type {tao.getType()} has no KSP; call attach after setFromOptions, "
+            "and choose a Newton solver, such as bnls or tron"
+        )
+    amat, pmat = tao.getHessian()[:2]
+    if not amat or not tao.getSolution():
+        raise ValueError("the TAO has no Hessian or no solution yet; call attach after setHessian and setSolution")
+    tao.setUp()  # gives it a gradient
+    # These and not the TAO itself, which would then own itself through its PC.
+    tao.getKSP().getPC().setAttr(_KEY, (amat, pmat or amat, tao.getGradient()[0]))
+
+
+def whole_operators(pc: Any) -> tuple[Any, Any] | None:
+    """``Amat`` and ``Pmat`` of the attached TAO, if the PC has only a part of them."""
+    attached = pc.getAttr(_KEY)
+    return attached[:2] if attached and attached[0].getSize() != pc.getOperators()[0].getSize() else None
+
+
+def free_rows(team: Team, pc: Any, rhs: Any) -> np.ndarray:
+    """The local rows of the whole Hessian that the PC's part has. Collective.
+
+    PETSc has no getter for them, but the right-hand side is those rows of TAO's gradient, up to its sign.
+    """
+    gradient, wanted = np.abs(pc.getAttr(_KEY)[2].array_r), np.abs(rhs.array_r)
+    rows = np.flatnonzero(gradient)  # TAO clears the gradient in the active rows
+    with team.agree():
+        if not np.array_equal(gradient[rows], wanted):
+            remaining = enumerate(gradient.tolist())
+            rows = np.array([next((i for i, g in remaining if g == value), -1) for value in wanted.tolist()], int)
+        if (rows < 0).any():
+            raise ValueError(
+                "the right-hand side is no part of the attached TAO's gradient; "
+                "call petsc_h2.attach(tao) again after giving it another gradient or Hessian, or leave attach out"
+            )
+    return rows

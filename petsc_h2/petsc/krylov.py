@@ -1,0 +1,56 @@
+"""What the PC can see of the user's Krylov solve."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from petsc_h2.petsc.adaptive import Solve
+from petsc_h2.petsc.system import System
+
+# These hand each residual to the PC, and update the solution in place, so the differences are a product.
+_WATCHED = ("cg", "stcg", "nash")
+# These have no residual to converge: they apply the PC as a fixed approximate inverse.
+_NOT_SOLVERS = ("preonly", "none", "richardson", "chebyshev")
+
+
+def wants_pilot(ksp: Any) -> bool:
+    """Whether it is a Krylov solve that can take the PC's quasi-Newton correction."""
+    return ksp.getType() not in _NOT_SOLVERS and ksp.getPCSide() != ksp.getPC().Side.SYMMETRIC
+
+
+class Watch:
+    """One solve. Methods are collective."""
+
+    def __init__(self, system: System, ksp: Any, b: Any, x: Any, capacity: int) -> None:
+        self._system, self._x = system, x
+        self._seen: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=capacity)
+        rtol, atol, _, max_iterations = ksp.getTolerances()
+        residual, team = system.enter(b.array_r), system.partition.tree.team
+        guessed = ksp.getInitialGuessNonzero() and x.norm() > 0
+        if guessed:
+            residual -= system.product(system.enter(x.array_r))
+        size = np.sqrt(team.sum(np.vdot(residual, residual)))
+        # An absolute tolerance in the norm of the preconditioner says nothing of the true residual.
+        plain = ksp.getNormType() == ksp.NormType.UNPRECONDITIONED
+        reduction = max(rtol * b.norm(), atol * plain) / size if size else 1.0
+        self.solve = Solve(residual, reduction, max_iterations, ksp.getType() in _WATCHED)
+
+    def see(self, residual: np.ndarray) -> None:
+        """The PC is being applied to it, in tree order."""
+        if self.solve.watched:
+            self._seen.append((self._system.enter(self._x.array_r)[:, 0], residual[:, 0].copy()))
+
+    def outcome(self, ksp: Any) -> tuple[np.ndarray, np.ndarray, int, bool]:
+        """The arguments of `Adaptive.finish`."""
+        shape = len(self._seen), len(self.solve.residual)
+        iterates, residuals = (np.reshape([each[i] for each in self._seen], shape) for i in (0, 1))
+        # Where the iterate did not move, the PC was applied to something else, such as b for its norm.
+        steps = np.diff(iterates, axis=0)
+        still = np.flatnonzero(self._system.partition.tree.team.sum(np.abs(steps).sum(axis=1)) == 0)
+        first = still[-1] + 1 if len(still) else 0
+        reasons = ksp.ConvergedReason
+        cut = reasons.CONVERGED_STEP_LENGTH, reasons.CONVERGED_NEG_CURVE, reasons.DIVERGED_INDEFINITE_MAT
+        return steps[first:], residuals[first:], ksp.getIterationNumber(), ksp.getConvergedReason() in cut

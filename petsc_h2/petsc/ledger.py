@@ -1,0 +1,85 @@
+"""The accounts of the adaptive PC. It is plain arithmetic on numbers that all ranks share."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+_WINDOW = 32  # the fewest Krylov steps over which a rate is measured
+_TRIAL = 24  # steps after which a purchase is judged
+_WORSE = 0.7  # of the rate before the purchase
+_PAYBACK = 2.5  # products still to come, for each one that is spent on samples
+_GROWTH = 1.6
+# Samples that turn out useless are at most these shares of the Krylov products: of all, and of those so far.
+_SHARE_OF_FORECAST, _SHARE_OF_SPENT = 0.35, 1.5
+
+
+@dataclass(frozen=True)
+class Decision:
+    yes: bool
+    reason: str
+
+
+class Ledger:
+    def __init__(self, n: int, least_columns: int) -> None:
+        self.n, self._least_columns = n, least_columns
+        self.krylov = self.samples = self.purchases = self.solves = 0  # the first two are products
+        self._gains: list[float] = []  # decades of the residual, in each step since the last purchase
+        self._smoothed = math.inf  # the least residual that a combination of this solve's iterates has
+        self._at_purchase = self._at_solve = 0  # values of `krylov`
+        self._rate_to_beat: float | None = None  # while a purchase is on trial
+        self._columns = 0  # of the last sketch
+
+    def begin_solve(self, residual: float) -> None:
+        self.solves += 1
+        self._smoothed, self._at_solve = residual, self.krylov
+
+    def record(self, residual: float) -> None:
+        """A Krylov step. The residuals of CG jump about, so progress is measured as MINRES would make it."""
+        self.krylov += 1
+        if 0 < residual < math.inf and 0 < self._smoothed < math.inf:
+            gain = math.hypot(1, self._smoothed / residual)
+            self._smoothed /= gain
+            self._gains.append(math.log10(gain))
+
+    def iterations_for(self, reduction: float) -> float:
+        rate = self._rate(_WINDOW)
+        return -math.log10(max(reduction, 1e-16)) / rate if rate > 0 else math.inf
+
+    def next_columns(self, budget: int) -> int:
+        return min(max(self._least_columns, round(_GROWTH * self._columns)), budget, self.n + self._least_columns)
+
+    def worth(self, price: int, reduction: float) -> Decision:
+        """Whether to spend `price` on samples, while this solve has still to lower its residual by `reduction`.
+
+        Later solves are expected to take as many products as the earlier ones have since the last purchase.
+        """
+        now = min(self.iterations_for(reduction), self.n)
+        later = max(self._at_solve - self._at_purchase, 0)
+        allowed = min(_SHARE_OF_FORECAST * (self.krylov + now + later), _SHARE_OF_SPENT * self.krylov)
+        forecast = f"about {now:.0f} more iterations in this solve and {later} in later ones"
+        if self._rate_to_beat is not None:
+            return Decision(False, "the last samples are on trial")
+        if now + later < _PAYBACK * price:
+            return Decision(False, f"{forecast} would not pay for {price} samples")
+        if self.samples + price > allowed:
+            return Decision(False, f"{self.krylov} Krylov products are too few to risk {price} samples")
+        return Decision(True, f"{forecast} would pay for {price} samples")
+
+    def bought(self, price: int, columns: int) -> None:
+        self.samples += price
+        self.purchases += 1
+        self._columns, self._at_purchase = columns, self.krylov
+        self._rate_to_beat, self._gains = self._rate(max(_WINDOW, len(self._gains) // 2)), []
+
+    def judge_purchase(self) -> Decision | None:
+        """Whether to keep the last samples, once their trial is over."""
+        if self._rate_to_beat is None or len(self._gains) < _TRIAL:
+            return None
+        ratio = self._rate(len(self._gains)) / self._rate_to_beat if self._rate_to_beat else math.inf
+        self._rate_to_beat = None
+        return Decision(ratio >= _WORSE, f"with the new samples the residual falls {ratio:.2g} times as fast")
+
+    def _rate(self, steps: int) -> float:
+        gains = self._gains[-steps:]
+        return sum(gains) / len(gains) if gains else 0.0

@@ -1,0 +1,48 @@
+"""What the adaptive PC takes the Hessian for, and its factor."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from petsc_h2.api.matrix import H2Matrix
+from petsc_h2.build.report import Report
+from petsc_h2.invert.factorize import Factorization, factorize
+from petsc_h2.matrix.composite import Composite
+from petsc_h2.matrix.format import Hierarchy
+from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.petsc.reporting import logged
+from petsc_h2.petsc.samples import Sampled
+from petsc_h2.petsc.scaling import Scaling
+from petsc_h2.petsc.system import System
+
+
+class Model:
+    """``share · Pmat + diagonal + samples``, on the free rows. All is collective."""
+
+    def __init__(self, system: System, scaling: Scaling, sampled: Sampled | None) -> None:
+        self.system, self.scaling, self.sampled = system, scaling, sampled
+
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        return self.factors.sweeps.solve(x)
+
+    @cached_property
+    def factors(self) -> Factorization:
+        norm, error = (self.sampled.norm, self.sampled.error) if self.sampled else (0.0, 0.0)
+        with logged("H2Factor"):
+            matrix, free = self._assembled(), self.system.free
+            return factorize(matrix if free is None else matrix.restricted(free), norm, error)
+
+    def matrix(self, products: int) -> H2Matrix:
+        """For the user. It was built to no tolerance, so the report does not call it converged."""
+        matrix, sampled = self._assembled(), self.sampled
+        error, norm, method = (sampled.relative_error, sampled.norm, "sketch") if sampled else (1.0, 0.0, "diagonal")
+        return H2Matrix(matrix, Report(products, error, False, norm, matrix.hierarchy.largest_ranks(), method))
+
+    def _assembled(self) -> Composite:
+        system, scaling = self.system, self.scaling
+        sparse = system.shifted_exact().scaled(scaling.share)
+        sparse += SparseTerm.of_diagonal(system.partition.tree, scaling.diagonal)
+        matrix = self.sampled.matrix if self.sampled else Composite(Hierarchy.zeros(system.partition))
+        return matrix.plus_sparse(sparse)

@@ -1,0 +1,93 @@
+"""A diagonal stand-in for the part of the Hessian that has not been sampled."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from petsc_h2.matrix.product import Operator
+from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.tree.cluster import ClusterTree
+
+_WINDOW = 8  # directions
+_RANGE = 1e4  # no patch is this many times above or below the others
+_NEGLIGIBLE = 1e-14
+_CHANGE = 2.0
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The Hessian is taken for ``share · Pmat + diag(diagonal)``, besides any samples."""
+
+    diagonal: np.ndarray
+    share: float = 1.0
+
+
+class Scaler:
+    """Fits a `Scaling` to the last few Krylov directions. All is collective.
+
+    Those are conjugate to the earlier ones, so they show the operator where the solve has still to resolve it,
+    and the diagonal sinks as the large eigenvalues are found. It is constant on each half of a leaf.
+    """
+
+    def __init__(self, tree: ClusterTree) -> None:
+        self._team, self._n = tree.team, tree.n
+        patches = tree.nodes_of(tree.depth + 1, tree.positions)
+        self._patches = patches - patches[:1].sum()
+        self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_WINDOW)
+
+    def __len__(self) -> int:
+        return len(self._pairs)
+
+    def observe(self, directions: np.ndarray, images: np.ndarray, exact: SparseTerm) -> None:
+        """Both are rows."""
+        block = np.ascontiguousarray(directions[-_WINDOW:].T)
+        self._pairs.extend(zip(block.T, images[-_WINDOW:] - (exact @ block).T, strict=True))
+
+    def fit(self, exact: SparseTerm, sampled: Operator | None, free: np.ndarray | None) -> Scaling:
+        directions, rest = (np.column_stack(each) for each in zip(*self._pairs, strict=True))
+        known, share = exact @ directions, 1.0
+        if sampled is not None:
+            rest = rest - sampled(directions)
+        else:
+            # A Pmat that is no part of the Hessian may be far above it.
+            of_known, of_rest = self._dots(directions, known), self._dots(directions, rest)
+            ratio = _geometric_mean(np.abs(of_known + of_rest)[of_known > 0] / of_known[of_known > 0])
+            if ratio < 0.5:
+                share, rest = ratio, rest + (1 - ratio) * known
+        if free is not None:
+            rest = rest * (directions != 0)
+
+        sizes = np.sqrt(self._dots(directions, directions))
+        floors = _NEGLIGIBLE * np.sqrt(self._dots(rest + known, rest + known)) * sizes
+        curvatures = np.maximum(np.abs(self._dots(directions, rest)), floors)
+        below, above = self._in_patches(directions / sizes), self._in_patches(rest * (sizes / curvatures))
+        shape = np.sqrt(above / np.where(below > 0, below, np.inf))
+        count, logarithms = self._team.sum(np.array([(shape > 0).sum(), np.log(shape[shape > 0]).sum()]))
+        usual = np.exp(logarithms / count) if count else 1.0
+        shape = np.where(below > 0, np.clip(shape / usual, 1 / _RANGE, _RANGE), 1.0)
+        level = _geometric_mean(curvatures / self._dots(directions, shape[:, None] * directions))
+        return Scaling(level * shape, share)
+
+    def level(self, scaling: Scaling) -> float:
+        """The usual size of its diagonal, which must be positive."""
+        return float(np.exp(self._team.sum(np.log(scaling.diagonal).sum()) / self._n))
+
+    def differ(self, old: Scaling, new: Scaling) -> bool:
+        """By enough to be worth a factorization."""
+        if self._team.any(not old.diagonal.all()):
+            return True
+        change = self._team.sum(np.square(np.log(new.diagonal / old.diagonal)).sum()) / self._n
+        return bool(change + np.log(new.share / old.share) ** 2 > np.log(_CHANGE) ** 2)
+
+    def _dots(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return self._team.sum(np.einsum("ij,ij->j", left, right))
+
+    def _in_patches(self, block: np.ndarray) -> np.ndarray:
+        return np.bincount(self._patches, np.einsum("ij,ij->i", block, block))[self._patches]
+
+
+def _geometric_mean(values: np.ndarray) -> float:
+    return float(np.exp(np.log(values).mean())) if len(values) and values.all() else 1.0

@@ -1,0 +1,164 @@
+"""All that one PETSc PC keeps between calls, and the choice between its two policies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from petsc_h2.api.checks import monitor_of, resolve_team
+from petsc_h2.api.compress import only_sparse
+from petsc_h2.api.matrix import H2Matrix
+from petsc_h2.api.operators import is_sparse_mat
+from petsc_h2.api.vectors import apply_unchecked
+from petsc_h2.petsc.adaptive import Adaptive
+from petsc_h2.petsc.bounds import whole_operators
+from petsc_h2.petsc.inverses import describe_inverse, sweep_of
+from petsc_h2.petsc.krylov import Watch, wants_pilot
+from petsc_h2.petsc.mat import matrix_inside, version_of
+from petsc_h2.petsc.options import PCSettings
+from petsc_h2.petsc.reporting import describe_matrix, describe_settings, logged
+from petsc_h2.petsc.system import Reader, System
+from petsc_h2.petsc.tracker import Tracker
+
+
+class State:
+    """`Adaptive` serves Krylov solves when no tolerance is asked for, and `Tracker` all else. All is collective."""
+
+    def __init__(self) -> None:
+        self.settings, self._reader = PCSettings(), Reader()
+        self._say: Callable[[str], None] = lambda line: None
+        self._tracker = Tracker(self.settings, self._say)
+        self._adaptive: Adaptive | None = None
+        self._system: System | None = None  # None if the operators need no sampling
+        self._watch: Watch | None = None
+        self._waiting = False  # whether `set_up` has put its work off
+        self._seen: object = None  # the operators that the preconditioner was made for
+
+    def configure(self, pc: Any, settings: PCSettings) -> None:
+        if replace(settings, monitor=self.settings.monitor) != self.settings:
+            self._seen = self._adaptive = None
+            self._reader.forget()
+        self.settings, self._say = settings, monitor_of(resolve_team(pc.getComm()), settings.monitor)
+        for policy in (self._tracker, self._adaptive):
+            if policy is not None:
+                policy.settings, policy.say = settings, self._say
+
+    def reset(self) -> None:
+        self._tracker.release()
+        self._seen, self._watch, self._waiting = None, None, False
+
+    def set_up(self, pc: Any) -> None:
+        """What depends on the solve to come waits for it."""
+        self._waiting = self._may_adapt(pc) or bool(whole_operators(pc))
+        if not self._waiting:
+            self._track(pc)
+        elif self._changed(pc):
+            self._seen = None
+
+    def begin_solve(self, pc: Any, ksp: Any, b: Any, x: Any, frozen: bool) -> None:
+        """PETSc calls `set_up` only when Pmat has changed. A `frozen` PC is reused as it is."""
+        self._watch = None
+        if frozen and self._seen is not None:
+            return
+        if not (self._may_adapt(pc) and wants_pilot(ksp)):
+            return self._track(pc, b)
+        if self._adaptive is None or self._changed(pc):
+            self._seen = None
+            self._system = system = self._reader.read(pc, self.settings.with_tolerance(), b)
+            self._tracker.release()
+            if self._adaptive is not None and self._adaptive.model.system.partition is system.partition:
+                self._adaptive.follow(system)
+            else:
+                self._adaptive = Adaptive(system, self.settings, self._say)
+        assert self._system is not None
+        watch = Watch(self._system, ksp, b, x, self.settings.recycle)
+        self._adaptive.prepare(watch.solve)
+        self._watch, self._seen = watch, _versions(pc)
+        return None
+
+    def end_solve(self, ksp: Any) -> None:
+        watch, self._watch = self._watch, None
+        if watch is not None and self._adaptive is not None:
+            self._adaptive.finish(*watch.outcome(ksp))
+        self._tracker.record_solve(ksp.getIterationNumber())
+
+    def apply(self, pc: Any, sweep: str, x: np.ndarray) -> np.ndarray:
+        """Without a solve to learn from, as inside a composite PC, it compresses to the default tolerance."""
+        adaptive = self._adaptive if sweep in ("solve", "transpose") else None
+        if self._seen is None or (adaptive is None and self._tracker.inverse is None):
+            self._track(pc)
+        inverse, system = self._tracker.inverse, self._system
+        with logged("H2Solve"):
+            if system is None:
+                assert inverse is not None
+                return apply_unchecked(inverse._tree, sweep_of(inverse, sweep), x)
+            block = system.enter(x)
+            if self._watch is not None and x.ndim == 1:
+                self._watch.see(block)
+            operator = sweep_of(inverse, sweep) if inverse is not None else adaptive and adaptive.apply
+            assert operator
+            return system.leave(operator(block)).reshape(x.shape)
+
+    def matrix(self, pc: Any) -> H2Matrix | None:
+        if self._adaptive is not None:
+            return self._adaptive.model.matrix(self._adaptive.ledger.samples)
+        if self._tracker.matrix is None and self._waiting:
+            self._track(pc)
+        return self._tracker.matrix
+
+    def describe(self) -> list[str]:
+        tracker, adaptive, lines = self._tracker, self._adaptive, [describe_settings(self.settings)]
+        if adaptive is not None:
+            ledger, team = adaptive.ledger, adaptive.model.system.partition.tree.team
+            return [
+                *lines,
+                *describe_matrix(adaptive.model.matrix(ledger.samples)),
+                f"factor memory: {adaptive.model.factors.nbytes / 1e6:.3g} MB",
+                f"lifted pivots: {adaptive.model.factors.lifted}",
+                f"recycled directions: {len(adaptive.memory)}, in {team.sum(adaptive.memory.local_nbytes) / 1e6:.3g} MB",
+                f"products spent in all: {self._reader.products} (samples {ledger.samples} in {ledger.purchases} "
+                "purchases, the rest in pilots)",
+            ]
+        if tracker.matrix is None or tracker.inverse is None:
+            lines.append("not yet set up")
+        else:
+            lines += describe_matrix(tracker.matrix) + describe_inverse(tracker.inverse)
+        counts = f"builds {tracker.builds}, checks {tracker.checks}, inversions {tracker.inversions}"
+        return [*lines, f"products spent in all: {self._reader.products} ({counts})"]
+
+    def _track(self, pc: Any, rhs: Any = None) -> None:
+        """Bring the tracker's inverse up to date, at no cost if nothing suggests that the operators changed."""
+        tracker, (amat, pmat) = self._tracker, pc.getOperators()
+        changed = self._changed(pc) or tracker.inverse is None
+        if not changed and not tracker.slowed:
+            return
+        self._seen = self._adaptive = self._system = None
+        if matrix := matrix_inside(pmat) or matrix_inside(amat):
+            if changed or matrix is not tracker.matrix:
+                tracker.invert(matrix)
+        else:
+            system = self._reader.read(pc, self.settings.with_tolerance(), rhs)
+            if not _is_explicit(amat, pmat):
+                tracker.follow(system, changed)
+            elif changed:
+                tracker.invert(only_sparse(system.partition, system.shifted_exact()), system.free)
+            self._system = system
+        self._seen = _versions(pc)  # only now, as reading some types of Mat counts as a change
+
+    def _may_adapt(self, pc: Any) -> bool:
+        amat, pmat = pc.getOperators()
+        return self.settings.adaptive and not (_is_explicit(amat, pmat) or matrix_inside(pmat) or matrix_inside(amat))
+
+    def _changed(self, pc: Any) -> bool:
+        return resolve_team(pc.getComm()).any(_versions(pc) != self._seen)
+
+
+def _is_explicit(amat: Any, pmat: Any) -> bool:
+    return amat == pmat and is_sparse_mat(amat)
+
+
+def _versions(pc: Any) -> list[object]:
+    return [version_of(mat) for mat in pc.getOperators()]

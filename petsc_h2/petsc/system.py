@@ -1,0 +1,112 @@
+"""The linear system of a solve, in tree order, whether it is the whole Hessian or the part that bounds leave free."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from petsc_h2.api.checks import resolve_team
+from petsc_h2.api.compress import make_partition
+from petsc_h2.api.operators import block_function, check_mat, in_tree_order, is_sparse_mat, sparse_term
+from petsc_h2.build.settings import Settings
+from petsc_h2.matrix.product import Operator
+from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.petsc.bounds import free_rows, whole_operators
+from petsc_h2.petsc.coordinates import KEY, find_coordinates
+from petsc_h2.petsc.reporting import logged_sampling
+from petsc_h2.tree.partition import Partition
+
+
+@dataclass(frozen=True)
+class System:
+    """Vectors in tree order have all rows, with zeros in those that are not free. All is collective."""
+
+    partition: Partition
+    hessian: Operator  # the whole one
+    exact: SparseTerm  # its sparse Pmat, or zero
+    has_exact: bool
+    product: Operator  # that of the solve
+    chosen: np.ndarray | None = None  # the user's local rows that are free, if any on some rank is not
+    shift: float = 0.0  # what the solver has added to the free part alone
+
+    @property
+    def free(self) -> np.ndarray | None:
+        """Ones and zeros."""
+        return None if self.chosen is None else self.enter(np.ones(len(self.chosen)))[:, 0]
+
+    def enter(self, x: np.ndarray) -> np.ndarray:
+        """From the solver's rows to a block in tree order."""
+        tree = self.partition.tree
+        return tree.from_user(_spread(x[:, None] if x.ndim == 1 else x, self.chosen, tree.user_size))
+
+    def leave(self, block: np.ndarray) -> np.ndarray:
+        rows = self.partition.tree.to_user(block)
+        return rows if self.chosen is None else rows[self.chosen]
+
+    def shifted_exact(self) -> SparseTerm:
+        return self.exact + SparseTerm.identity(self.exact.tree, self.shift) if self.shift else self.exact
+
+
+class Reader:
+    """Makes a `System` of a PC's matrices. It keeps the tree while the unknowns stay, and counts the products."""
+
+    def __init__(self) -> None:
+        self.products = 0
+        self._partition: Partition | None = None
+        self._geometry: object = None  # what `_partition` was made from
+
+    def forget(self) -> None:
+        self._geometry = None
+
+    def read(self, pc: Any, settings: Settings, rhs: Any = None) -> System:
+        """Collective. The free rows of an attached TAO are found from the right-hand side."""
+        reduced, reduced_pmat = pc.getOperators()
+        amat, pmat = (rhs is not None and whole_operators(pc)) or (reduced, reduced_pmat)
+        partition = self._partition_for(pc, amat, pmat, settings)
+        tree, team = partition.tree, partition.tree.team
+        # The identity A = (A − P) + P holds for any P, so one that is not symmetric gives its symmetric part.
+        sparse = is_sparse_mat(pmat)
+        exact = sparse_term(tree, pmat, "Pmat").symmetric_part() if sparse else SparseTerm.identity(tree, 0)
+        hessian = in_tree_order(tree, self._counted(block_function(team, amat, tree.user_size)))
+        system = System(partition, hessian, exact, sparse, hessian)
+        if amat == reduced:
+            return system
+
+        chosen = free_rows(team, pc, rhs)
+        function = self._counted(block_function(team, reduced, len(chosen)))
+        product = in_tree_order(tree, lambda x: _spread(function(x[chosen]), chosen, tree.user_size))
+        shift = 0.0
+        if sparse and is_sparse_mat(reduced_pmat):
+            gains = reduced_pmat.getDiagonal().array - pmat.getDiagonal().array[chosen]
+            shift = max(-team.max(-gains.min(initial=np.inf)), 0.0)
+        return replace(system, product=product, chosen=chosen, shift=shift)
+
+    def _partition_for(self, pc: Any, amat: Any, pmat: Any, settings: Settings) -> Partition:
+        team = resolve_team(None, amat)
+        vecs = [vec for mat in (amat, pmat) if (vec := mat.query(KEY)) is not None]
+        # A new submatrix of the old size may have other rows.
+        identity = amat.id if amat.getType() == "submatrix" else None
+        geometry = amat.getSizes(), identity, [hash(vec.array_r.tobytes()) for vec in vecs[:1]]
+        if team.any(geometry != self._geometry) or self._partition is None:
+            points = find_coordinates(team, amat, pmat, pc=pc)
+            with team.agree():
+                check_mat(team, amat, len(points))
+            self._partition, self._geometry = make_partition(team, points, settings), geometry
+        return self._partition
+
+    def _counted(self, function: Operator) -> Operator:
+        def apply(x: np.ndarray) -> np.ndarray:
+            self.products += x.shape[1]
+            return function(x)
+
+        return logged_sampling(apply)
+
+
+def _spread(block: np.ndarray, chosen: np.ndarray | None, rows: int) -> np.ndarray:
+    if chosen is None:
+        return block
+    spread = np.zeros((rows, block.shape[1]))
+    spread[chosen] = block
+    return spread
