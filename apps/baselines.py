@@ -24,6 +24,10 @@ def none(pc: Any) -> None:
     pc.setType("none")
 
 
+def lmvm(pc: Any) -> None:
+    pc.setType("lmvm")
+
+
 def low_rank(pc: Any) -> None:
     pc.setType("python")
     pc.setPythonContext(LowRank())

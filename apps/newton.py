@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ import petsc_h2
 
 from .distribute import WORLD, mine, refill, set_defaults, to_mat, whole
 from .problem import Problem, Product
+
+ChoosePC = Callable[[Any], None]
+_UNLIMITED = 10**6
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Outcome:
     objective: float
     gradient_reduction: float
     misfit_over_noise: float
-    compressed: petsc_h2.H2Matrix | None  # the last Hessian
+    compressed: Callable[[], petsc_h2.H2Matrix] | None  # gives the last Hessian, for more products; only our PC has it
 
     def figures(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if isinstance(value, int | float)}
@@ -74,11 +78,20 @@ def newton_solver(tao: Any, gatol: float = 0.0, gttol: float = 1e-8) -> Any:
     """Make it ``nls``, apply the user's options, and return its PC."""
     tao.setType("nls")
     tao.setTolerances(gatol=gatol, grtol=0.0, gttol=gttol)
-    tao.setMaximumIterations(200)
+    tao.setMaximumIterations(500)
     tao.setFromOptions()
     if not tao.getKSP():
         raise ValueError(f"-tao_type {tao.getType()} uses no Hessian; choose a Newton solver, such as nls or ntr")
     return tao.getKSP().getPC()
+
+
+def _lbfgs_solver(tao: Any, gatol: float) -> None:
+    set_defaults({"tao_lmvm_mat_lmvm_hist_size": "50"})
+    tao.setType("lmvm")
+    tao.setTolerances(gatol=gatol, grtol=0.0, gttol=0.0)
+    tao.setMaximumIterations(_UNLIMITED)
+    tao.setMaximumFunctionEvaluations(_UNLIMITED)
+    tao.setFromOptions()
 
 
 def choose_h2(pc: Any) -> None:
@@ -98,28 +111,30 @@ def compile_kernels() -> None:
 
 def invert(
     problem: Problem,
-    choose_pc: Callable[[Any], None],
+    choose_pc: ChoosePC | None,
     budget: int | None = None,
     start: np.ndarray | None = None,
     deadline: float = math.inf,
+    say: Callable[[str], None] = PETSc.Sys.Print,
 ) -> Outcome:
     """Minimize each stage from zero, or the first from `start`.
 
     `choose_pc` gets TAO's PC. The solve stops after about `budget` Hessian products, or after the step that
-    passes `deadline` on the monotonic clock.
+    passes `deadline` on the monotonic clock. With no `choose_pc` the solver is L-BFGS, and the budget is of gradients.
     """
-    outcome = _minimize(problem, choose_pc, budget, start, deadline)
+    outcome = _minimize(problem, choose_pc, budget, start, deadline, say)
     while outcome.converged and outcome.problem.next_stage:
         problem = outcome.problem.next_stage(outcome.solution)
-        PETSc.Sys.Print(f"  {problem.title}: {len(problem.truth):,} unknowns")
-        stage = _minimize(problem, choose_pc, None if budget is None else budget - outcome.products, None, deadline)
+        say(f"  {problem.title}: {len(problem.truth):,} unknowns")
+        spent = outcome.products if choose_pc else outcome.gradients
+        stage = _minimize(problem, choose_pc, None if budget is None else budget - spent, None, deadline, say)
         sums = ("steps", "products", "gradients", "seconds")
         outcome = replace(stage, **{name: getattr(outcome, name) + getattr(stage, name) for name in sums})
     return outcome
 
 
 def _minimize(
-    problem: Problem, choose_pc: Callable[[Any], None], budget: int | None, start: np.ndarray | None, deadline: float
+    problem: Problem, choose_pc: ChoosePC | None, budget: int | None, start: np.ndarray | None, deadline: float, say: Callable[[str], None]
 ) -> Outcome:
     regularizer = problem.make_regularizer()
     pmat = to_mat(problem.space.neighbours)
@@ -146,14 +161,14 @@ def _minimize(
         step, objective, norm, *_ = tao.getSolutionStatus()
         norms.append(norm / (first_norm or 1))
         line = f"  step {step:3d}  objective {objective:.6e}  gradient {norms[-1]:.1e}  products {hessian.products}"
-        PETSc.Sys.Print(line)
+        say(line)
         if WORLD.bcast(time.monotonic() > deadline):
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
         if budget is not None:
             ksp = tao.getKSP()
-            if hessian.products >= budget:
+            if (hessian.products if choose_pc else gradients) >= budget:
                 tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
-            elif budget - hessian.products < ksp.getTolerances()[3]:
+            elif ksp and budget - hessian.products < ksp.getTolerances()[3]:
                 ksp.setTolerances(max_it=budget - hessian.products)
 
     evaluate(None, m, gradient)
@@ -163,18 +178,20 @@ def _minimize(
     tao.setObjectiveGradient(evaluate, gradient)
     tao.setHessian(linearize, amat, pmat)
     tao.setMonitor(progress)
-    set_defaults({"tao_ksp_ew": "true"})
     if start is not None:
         m.array[:] = mine(start)
     # The tolerance is absolute, so that a warm start ends where a cold one would.
     gatol = 0.0 if PETSc.Options().hasName("tao_gttol") else problem.gradient_reduction * first_norm
-    pc = newton_solver(tao, gatol, 0.0)
-    choose_pc(pc)
+    if choose_pc:
+        set_defaults({"tao_ksp_ew": "true"})
+        choose_pc(pc := newton_solver(tao, gatol, 0.0))
+    else:
+        _lbfgs_solver(tao, gatol)
 
     clock = time.perf_counter()
     tao.solve()
     seconds, solution = time.perf_counter() - clock, whole(m.array_r)
-    compressed = pc.getType() == "python" and isinstance(pc.getPythonContext(), petsc_h2.PC) and hessian.products
+    ours = hessian.products and pc.getType() == "python" and isinstance(pc.getPythonContext(), petsc_h2.PC)
     outcome = Outcome(
         problem=problem,
         solution=solution,
@@ -186,7 +203,7 @@ def _minimize(
         objective=tao.getObjectiveValue(),
         gradient_reduction=norms[-1],
         misfit_over_noise=np.sqrt(2 * problem.misfit.value_and_gradient(solution)[0] / problem.misfit.data_count),
-        compressed=petsc_h2.get_matrix(pc) if compressed else None,
+        compressed=partial(petsc_h2.get_matrix, pc) if ours else None,
     )
     tao.destroy()
     return outcome

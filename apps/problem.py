@@ -40,6 +40,7 @@ class Problem:
     make_regularizer: Callable[[], Regularizer]  # a regularizer may carry state, so each solve makes its own
     view: View
     gradient_reduction: float = 1e-8
+    draw_hessian: bool = False  # it is compressed for the picture, after the solve, so products must be cheap
     write_paraview: Callable[[Path, dict[str, np.ndarray]], None] | None = None
     next_stage: Callable[[np.ndarray], Problem] | None = None  # of a continuation, from this stage's solution
 

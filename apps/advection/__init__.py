@@ -46,5 +46,6 @@ def make_problem(arguments: argparse.Namespace) -> Problem:
         misfit=SourceMisfit(discretization, true_source(mesh.points), observations, arguments.noise),
         make_regularizer=lambda: TotalVariation(mesh, alpha, arguments.beta) if tv else H1(mesh, alpha),
         view=Maps(mesh),
+        draw_hessian=True,
         write_paraview=discretization.write_paraview,
     )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from ..arguments import positive
 
 if TYPE_CHECKING:
+    from ..problem import Problem
     from ..results import Results
 
 
@@ -17,6 +18,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rtol", type=positive(float), default=1e-6, help="of the inverses (%(default)s)")
     parser.add_argument("--study", action="store_true", help="the table of inverses, which is also the default")
     parser.add_argument("--no-table", action="store_true", help="solve, and do not compare the inverses")
+
+
+def make_problem(arguments: argparse.Namespace) -> Problem:
+    """For the scoreboard."""
+    from .matrix_free import problem_of
+    from .model import Surface
+
+    return problem_of(Surface(_side(arguments)))
+
+
+def _side(arguments: argparse.Namespace) -> int:
+    return arguments.side or (24 if arguments.small else 128)
 
 
 def run(arguments: argparse.Namespace, results: Results) -> int:
@@ -30,7 +43,7 @@ def run(arguments: argparse.Namespace, results: Results) -> int:
 
     if arguments.rtol >= 1:
         raise ValueError(f"--rtol is {arguments.rtol:g}; choose a number below 1, such as 1e-6")
-    say, surface = PETSc.Sys.Print, Surface(arguments.side or (24 if arguments.small else 128))
+    say, surface = PETSc.Sys.Print, Surface(_side(arguments))
     say(f"Minimal surface, {len(surface.points):,} unknowns, {PETSc.COMM_WORLD.size} rank(s)")
     iterates, converged = minimize(surface)
     result = surface.heights(iterates[-1])

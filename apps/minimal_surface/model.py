@@ -21,27 +21,27 @@ class Surface:
         self.mesh = Simplices.grid(*[np.linspace(0, 1, side + 2)] * 2)
         x, y = (self.mesh.points - 0.5).T
         self.exact = np.log(np.cos(_STEEPNESS * y) / np.cos(_STEEPNESS * x)) / _STEEPNESS
-        self._inner = np.flatnonzero(np.maximum(abs(x), abs(y)) < 0.5)
-        self.points = self.mesh.points[self._inner]
+        self.inner = np.flatnonzero(np.maximum(abs(x), abs(y)) < 0.5)
+        self.points = self.mesh.points[self.inner]
         self.pattern = self._restricted(self.mesh.neighbours)
 
     def heights(self, m: np.ndarray) -> np.ndarray:
         """At all vertices."""
         heights = self.exact.copy()
-        heights[self._inner] = m
+        heights[self.inner] = m
         return heights
 
     def start(self) -> np.ndarray:
         """The harmonic extension of the boundary values."""
         laplacian = self.mesh.stiffness(self.mesh.identity)
         return spsolve(
-            self._restricted(laplacian), -(laplacian @ self.heights(np.zeros(len(self._inner))))[self._inner]
+            self._restricted(laplacian), -(laplacian @ self.heights(np.zeros(len(self.inner))))[self.inner]
         )
 
     def value_and_gradient(self, m: np.ndarray) -> tuple[float, np.ndarray]:
         slope, stretch = self._slope(m)
         return self.mesh.weights @ stretch, (self.mesh.gradient.T @ (self.mesh.weights * slope / stretch).ravel())[
-            self._inner
+            self.inner
         ]
 
     def hessian(self, m: np.ndarray) -> sp.csr_array:
@@ -55,4 +55,4 @@ class Surface:
         return slope, np.sqrt(1 + (slope**2).sum(axis=0))
 
     def _restricted(self, matrix: sp.csr_array) -> sp.csr_array:
-        return matrix[self._inner][:, self._inner]
+        return matrix[self.inner][:, self.inner]

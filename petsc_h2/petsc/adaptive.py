@@ -62,6 +62,13 @@ class Adaptive:
         self.memory.follow(change.__matmul__, system.free)
         self._remodel(system, self.model.sampled)
 
+    def adopt(self, sampled: Sampled) -> None:
+        """Start again from a matrix that was compressed to a tolerance."""
+        system = self.model.system
+        self.say("a matrix that was compressed to a tolerance becomes the model")
+        self._scaler = Scaler(system.partition.tree)
+        self.model = Model(system, Scaling(np.zeros(system.partition.tree.local_size)), sampled)
+
     def prepare(self, solve: Solve) -> None:
         size, ledger = column_size(self._team, solve.residual), self.ledger
         self._piloted, self._allowance = False, self.settings.max_products or max(solve.max_iterations, USUAL_BUDGET)

@@ -63,7 +63,7 @@ class PC:
 def get_matrix(mat_or_pc: Any) -> H2Matrix:
     """The `H2Matrix` inside a PETSc Mat or PC of our types. Collective.
 
-    That of a PC includes its sparse ``Pmat``. After solves with no tolerance it is as crude as they allowed.
+    That of a PC includes its sparse ``Pmat``. If the PC has no tolerance, this spends the products for 1e-4.
     """
     matrix = None
     if is_petsc(mat_or_pc, "Mat"):

@@ -68,12 +68,14 @@ class State:
         if self._adaptive is None or self._changed(pc):
             self._seen = None
             self._system = system = self._reader.read(pc, self.settings.with_tolerance(), b)
-            self._tracker.release()
             if self._adaptive is not None and self._adaptive.model.system.partition is system.partition:
                 self._adaptive.follow(system)
             else:
                 self._adaptive = Adaptive(system, self.settings, self._say)
         assert self._system is not None
+        if sampled := self._tracker.sampled_on(self._system.partition):
+            self._adaptive.adopt(sampled)
+        self._tracker.release()
         watch = Watch(self._system, ksp, b, x, self.settings.recycle)
         self._adaptive.prepare(watch.solve)
         self._watch, self._seen = watch, _versions(pc)
@@ -98,14 +100,16 @@ class State:
             block = system.enter(x)
             if self._watch is not None and x.ndim == 1:
                 self._watch.see(block)
-            operator = sweep_of(inverse, sweep) if inverse is not None else adaptive and adaptive.apply
-            assert operator
-            return system.leave(operator(block)).reshape(x.shape)
+            if adaptive is not None and adaptive is self._adaptive:
+                return system.leave(adaptive.apply(block)).reshape(x.shape)
+            assert inverse is not None
+            return system.leave(sweep_of(inverse, sweep)(block)).reshape(x.shape)
 
     def matrix(self, pc: Any) -> H2Matrix | None:
-        if self._adaptive is not None:
-            return self._adaptive.model.matrix(self._adaptive.ledger.samples)
-        if self._tracker.matrix is None and self._waiting:
+        """Always to a tolerance: the adaptive model is a preconditioner, and no stand-in for the Hessian."""
+        if self._tracker.matrix is None and self._adaptive is not None:
+            self._tracker.follow(self._adaptive.model.system, changed=True)
+        elif self._tracker.matrix is None and self._waiting:
             self._track(pc)
         return self._tracker.matrix
 

@@ -17,7 +17,9 @@ from petsc_h2.petsc.difference import Difference
 from petsc_h2.petsc.inverses import invert_matrix
 from petsc_h2.petsc.options import PCSettings
 from petsc_h2.petsc.reporting import logged
+from petsc_h2.petsc.samples import Sampled
 from petsc_h2.petsc.system import System
+from petsc_h2.tree.partition import Partition
 
 
 class Tracker:
@@ -38,6 +40,13 @@ class Tracker:
     def release(self) -> None:
         """Free the inverse. What products paid for stays, since the same operator may come back."""
         self.matrix = self.inverse = None
+
+    def sampled_on(self, partition: Partition) -> Sampled | None:
+        """The build behind the present matrix, for the other policy to start from."""
+        if self.matrix is None or self._build is None or self._build.matrix.tree is not partition.tree:
+            return None
+        report = self._build.report
+        return Sampled(self._build.matrix, report.norm, report.error * report.norm)
 
     def record_solve(self, iterations: int) -> None:
         """A shell can change without PETSc knowing. The sign is a solve that takes much longer than before."""

@@ -1,0 +1,132 @@
+"""Every application with our defaults, against PETSc's preconditioners, low rank and L-BFGS.
+
+Each solve is saved as it ends, and the same command goes on from there.
+"""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # NumPy reads it when it loads
+
+from petsc4py import PETSc
+
+from petsc_h2_apps import baselines
+from petsc_h2_apps.arguments import positive
+from petsc_h2_apps.distribute import on_first_rank
+from petsc_h2_apps.newton import choose_h2, compile_kernels, invert
+
+SIZES = {
+    "diffusion": "",
+    "advection": "",
+    "helmholtz": "--omega 12 20 30 --sources 16",
+    "maxwell": "--preset medium",
+    "minimal_surface": "",
+}
+OURS, LBFGS, TIGHT = "H2", "L-BFGS", ", no EW"
+_PRECONDITIONERS = {OURS: choose_h2, **baselines.BASELINES, "lmvm": baselines.lmvm}
+METHODS = [*_PRECONDITIONERS, *(name + TIGHT for name in _PRECONDITIONERS), LBFGS]
+Solves = dict[str, dict[str, Any]]  # by method
+
+
+def solve(problem: Any, method: str, budget: int) -> dict[str, Any]:
+    PETSc.Options()["tao_ksp_ew"] = not method.endswith(TIGHT)
+    outcome = invert(problem, _PRECONDITIONERS.get(method.removesuffix(TIGHT)), budget, say=lambda line: None)
+    return outcome.figures() | {"unknowns": len(outcome.problem.truth), "budget": budget}
+
+
+def stands(saved: dict[str, Any] | None, budget: int) -> bool:
+    """Whether a solve with this budget would end as the saved one did."""
+    if saved is None:
+        return False
+    return saved["budget"] == budget or saved["converged"] and max(saved["products"], saved["gradients"]) <= budget
+
+
+def summary(board: dict[str, Solves]) -> str:
+    lines = [
+        "| Application | Unknowns | Ours | Best other preconditioner | Its products over ours | L-BFGS |",
+        "|---|---|---|---|---|---|",
+    ]
+    for name, solves in board.items():
+        ours, others = solves[OURS], [each for each in METHODS if not each.startswith((OURS, LBFGS))]
+        best = min(others, key=lambda each: (not solves[each]["converged"], solves[each]["products"]))
+        ratio = f"{solves[best]['products'] / ours['products']:.1f}" if ours["converged"] else "none"
+        if ours["converged"] and not solves[best]["converged"]:
+            ratio = f"over {ratio}"
+        cells = name, f"{ours['unknowns']:,}", _cell(ours), f"{best}: {_cell(solves[best])}", ratio, _cell(solves[LBFGS])
+        lines.append(f"| {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
+def details(board: dict[str, Solves]) -> str:
+    lines = [f"| | {' | '.join(board)} |", "|---" * (len(board) + 1) + "|"]
+    lines += [f"| {each} | {' | '.join(_cell(solves[each]) for solves in board.values())} |" for each in METHODS]
+    return "\n".join(lines)
+
+
+def _cell(figures: dict[str, Any]) -> str:
+    cost = f"{figures['products']:,} / {figures['gradients']:,} / {figures['seconds']:.0f} s"
+    return cost if figures["converged"] else f"{cost} †"
+
+
+def _problem(name: str, words: str) -> Any:
+    application, parser = importlib.import_module(f"petsc_h2_apps.{name}"), argparse.ArgumentParser()
+    application.add_arguments(parser)
+    return application.make_problem(parser.parse_args(words.split()))
+
+
+def _read(path: Path) -> dict[str, Solves]:
+    try:
+        saved = json.loads(path.read_text()) if path.exists() else {}
+        if not all(method in METHODS for solves in saved.values() for method in solves.keys()):
+            raise ValueError("it has other keys")
+    except (ValueError, AttributeError) as error:
+        raise ValueError(f"{path} is no scoreboard ({error}); give --output another file") from None
+    _write(path, saved)  # fails now, and not after the first solve
+    return saved
+
+
+def _write(path: Path, saved: dict[str, Solves]) -> None:
+    draft = path.with_name(f"{path.name}.part")
+    draft.write_text(json.dumps(saved, indent=1) + "\n")
+    draft.replace(path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("applications", nargs="*", metavar="APPLICATION", help=f"of {', '.join(SIZES)} (all)")
+    add("--small", action="store_true", help="the quick presets")
+    add("--budget", type=positive(int), default=2000, help="products, or gradients of L-BFGS, in a solve (%(default)s)")
+    add("--output", type=Path, default=Path("scoreboard.json"), metavar="FILE", help="of the solves (%(default)s)")
+    add("--again", action="store_true", help="repeat our own solves, as after a change of the library")
+    arguments, say, board = parser.parse_args(), PETSc.Sys.Print, {}
+    if unknown := set(arguments.applications) - set(SIZES):
+        raise ValueError(f"there is no application {unknown.pop()!r}; choose from: {', '.join(SIZES)}")
+    saved = on_first_rank(lambda: _read(arguments.output))
+    compile_kernels()
+    for name in arguments.applications or SIZES:
+        words, problem = "--small" if arguments.small else SIZES[name], None
+        board[name] = solves = saved.setdefault(f"{name} {words}".strip(), {})
+        for method in METHODS:
+            if not stands(solves.get(method), arguments.budget) or (arguments.again and method.startswith(OURS)):
+                problem = problem or _problem(name, words)
+                solves[method] = solve(problem, method, arguments.budget)
+                on_first_rank(lambda: _write(arguments.output, saved))
+                say(f"{name}, {method}: {_cell(solves[method])}")
+    say(f"\n{summary(board)}\n\n{details(board)}\n")
+    say("Cells are Hessian products / gradients / seconds. EW is -tao_ksp_ew.")
+    say(f"† did not converge: it stalled, or reached the budget of {arguments.budget:,}.")
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except ValueError as error:
+        sys.exit(f"scoreboard: {error}" if PETSc.COMM_WORLD.rank == 0 else 1)
