@@ -11,12 +11,11 @@ from petsc_h2.build.drift import PROBES
 from petsc_h2.invert.pilot import Pilot
 from petsc_h2.invert.recycle import Memory
 from petsc_h2.matrix.norms import column_size
+from petsc_h2.petsc.contest import Contest
 from petsc_h2.petsc.ledger import Ledger
-from petsc_h2.petsc.model import Model
 from petsc_h2.petsc.options import USUAL_BUDGET, PCSettings
 from petsc_h2.petsc.reporting import logged
 from petsc_h2.petsc.samples import Sampled, Samples, least_columns
-from petsc_h2.petsc.scaling import Scaler, Scaling
 from petsc_h2.petsc.system import System
 
 _SHORT_SOLVE = 6  # iterations that are left to the user's Krylov method
@@ -34,7 +33,7 @@ class Solve:
 
 
 class Adaptive:
-    """The preconditioner is a `Model`, corrected by a `Memory` of Krylov products. All is collective.
+    """The preconditioner is the winner of a `Contest`, corrected by a `Memory` of Krylov products. All is collective.
 
     Before a solve that looks long, a `Pilot` solves the system while the model changes under it. Its directions
     join the memory, so the user's Krylov method, for which the PC is fixed, starts where the pilot stopped.
@@ -43,9 +42,8 @@ class Adaptive:
     def __init__(self, system: System, settings: PCSettings, say: Callable[[str], None]) -> None:
         tree = system.partition.tree
         self.settings, self.say, self._team = settings, say, tree.team
-        self.memory, self._scaler = Memory(tree.team, tree.local_size), Scaler(tree)
+        self.memory, self.contest = Memory(tree.team, tree.local_size), Contest(system, lambda line: self.say(line))
         self.ledger = Ledger(tree.n, least_columns(tree))
-        self.model = Model(system, Scaling(np.full(tree.local_size, 0.0 if system.has_exact else 1.0)), None)
         self._samples: Samples | None = None  # None if the Hessian has moved away from them
         self._fallback: Sampled | None = None  # what the model had before the last purchase
         self._checked_in = 0  # the last solve in which the samples were known to be of the Hessian
@@ -54,20 +52,18 @@ class Adaptive:
         self._piloted = self._truncated = False
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        return self.memory.corrected(self.model.solve, x)
+        return self.memory.corrected(self.contest.solve, x)
 
     def follow(self, system: System) -> None:
         """The operators have changed. The change of ``Pmat`` is known, so it costs no product."""
-        change = system.shifted_exact() + self.model.system.shifted_exact().scaled(-1)
+        change = system.shifted_exact() + self.contest.system.shifted_exact().scaled(-1)
         self.memory.follow(change.__matmul__, system.free)
-        self._remodel(system, self.model.sampled)
+        self.contest.follow(system)
 
     def adopt(self, sampled: Sampled) -> None:
         """Start again from a matrix that was compressed to a tolerance."""
-        system = self.model.system
         self.say("a matrix that was compressed to a tolerance becomes the model")
-        self._scaler = Scaler(system.partition.tree)
-        self.model = Model(system, Scaling(np.zeros(system.partition.tree.local_size)), sampled)
+        self.contest.use(sampled, exact=True)
 
     def prepare(self, solve: Solve) -> None:
         size, ledger = column_size(self._team, solve.residual), self.ledger
@@ -97,30 +93,32 @@ class Adaptive:
             images = residuals[:-1] - residuals[1:]
             # After a pilot, the first step is the whole solution, which says little of what is left.
             if len(steps) > self._piloted:
-                self._scaler.observe(steps[self._piloted :], images[self._piloted :], self.model.system.shifted_exact())
+                self.contest.observe(steps[self._piloted :], images[self._piloted :])
             self._remember(steps, images, extend=self._piloted)
 
     def _pilot(self, solve: Solve, first: float) -> None:
-        system, size, target, steps = self.model.system, first, first * solve.reduction, 0
+        system, size, target, steps = self.contest.system, first, first * solve.reduction, 0
         pilot = Pilot(self._team, system.product, solve.residual[:, 0], min(self.settings.recycle, self.ledger.n + 3))
-        exact, why = system.shifted_exact(), "it reached its budget"
+        why, low_rank = "it reached its budget", None
         while self._allowance > 0:
             steps, self._allowance = steps + 1, self._allowance - 1
-            if obstacle := pilot.step(self.apply):
+            if obstacle := pilot.step(low_rank or self.apply):
                 self.ledger.krylov += 1
                 why = f"it met {obstacle}"
                 break
             size = column_size(self._team, pilot.residual[:, None])
             self.ledger.record(size)
-            self._scaler.observe(*(rows[-1:] for rows in pilot.pairs), exact)
+            self.contest.observe(*(rows[-1:] for rows in pilot.pairs))
             # The user's method takes one more step in any case.
             if size <= max(min(1.3 * target, first), 1e-14 * first):
                 why = "the KSP can finish"
                 if self.ledger.solves == 1 and steps < _REVIEW_EVERY:
                     self._review(1.0)
                 break
-            if steps % _REVIEW_EVERY == 0 or len(self._scaler) < _REVIEW_EVERY:
+            if steps % _REVIEW_EVERY == 0 or self.contest.directions_seen < _REVIEW_EVERY:
                 self._review(target / size)
+                if low_rank := self.contest.low_rank_inverse(*pilot.pairs):
+                    self.say(f"the pilot's first {steps} products show Amat − Pmat to be of low rank")
         self.say(f"pilot: {steps} products took the residual to {size / first:.1e} of its size, and {why}")
         self._piloted = len(pilot.pairs[0]) > 0
         if self._piloted:
@@ -133,25 +131,19 @@ class Adaptive:
 
     def _review(self, reduction: float) -> None:
         """Change the model if that pays, while the residual has still to fall by `reduction`."""
-        if not len(self._scaler):
+        if not self.contest.directions_seen:
             return
-        model = self.model
         if verdict := self.ledger.judge_purchase():
             self.say(f"{verdict.reason}, so they {'stay' if verdict.yes else 'are set aside'}")
             if not verdict.yes:
-                self._remodel(model.system, self._fallback)
+                self.contest.use(self._fallback)
                 return
-        if self._buy(reduction):
-            return
-        scaling = self._scaling(model.system, model.sampled)
-        if self._scaler.differ(model.scaling, scaling):
-            self.model = Model(model.system, scaling, model.sampled)
-            level = self._scaler.level(scaling)
-            self.say(f"the last Krylov directions call for a diagonal of about {level:.1e}, which costs no product")
+        if not self._buy(reduction):
+            self.contest.review()
 
     def _buy(self, reduction: float) -> bool:
         """Grow the sketch, or start another if the Hessian has moved. Returns False if that would not pay."""
-        ledger, system = self.ledger, self.model.system
+        ledger, system = self.ledger, self.contest.system
         columns = ledger.next_columns(self.settings.max_products or USUAL_BUDGET)
         price = columns - (self._samples.columns if self._samples else 0)
         if not 0 < price <= self._allowance - PROBES or columns < least_columns(system.partition.tree):
@@ -172,20 +164,12 @@ class Adaptive:
                 return self._buy(reduction)
 
         self.say(decision.reason)
-        samples = self._samples or Samples(system, self.settings.seed + ledger.purchases, self.model.sampled)
+        samples = self._samples or Samples(system, self.settings.seed + ledger.purchases, self.contest.sampled)
         with logged("H2Build"):
-            sampled = samples.grow(columns, self._scaler.level(self._scaling(system, self.model.sampled)))
+            sampled = samples.grow(columns, self.contest.level())
         self.say(f"{columns} samples give a matrix with error {sampled.relative_error:.1e}")
         ledger.bought(price, columns)
-        self._samples, self._checked_in, self._fallback = samples, ledger.solves, self.model.sampled
+        self._samples, self._checked_in, self._fallback = samples, ledger.solves, self.contest.sampled
         self._allowance, self._refusal = self._allowance - price, ""
-        self._remodel(system, sampled)
+        self.contest.use(sampled)
         return True
-
-    def _scaling(self, system: System, sampled: Sampled | None) -> Scaling:
-        if not len(self._scaler):
-            return self.model.scaling
-        return self._scaler.fit(system.shifted_exact(), sampled.matrix if sampled else None, system.free)
-
-    def _remodel(self, system: System, sampled: Sampled | None) -> None:
-        self.model = Model(system, self._scaling(system, sampled), sampled)

@@ -10,8 +10,9 @@ _TRIAL = 24  # steps after which a purchase is judged
 _WORSE = 0.7  # of the rate before the purchase
 _PAYBACK = 2.5  # products still to come, for each one that is spent on samples
 _GROWTH = 1.6
-# Samples that turn out useless are at most these shares of the Krylov products: of all, and of those so far.
-_SHARE_OF_FORECAST, _SHARE_OF_SPENT = 0.35, 1.5
+# Forecasts are often far out, so samples are at most this share of the Krylov products so far, and a few more.
+_SHARE_AT_RISK, _GRACE = 0.5, 16
+_PROOF, _SHARE_ONCE_PROVEN = 1.5, 1.0  # the gain in rate that shows samples to work, and their share after that
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Ledger:
         self._smoothed = math.inf  # the least residual that a combination of this solve's iterates has
         self._at_purchase = self._at_solve = 0  # values of `krylov`
         self._rate_to_beat: float | None = None  # while a purchase is on trial
+        self._proven = False  # by the last trial
         self._columns = 0  # of the last sketch
 
     def begin_solve(self, residual: float) -> None:
@@ -56,7 +58,7 @@ class Ledger:
         """
         now = min(self.iterations_for(reduction), self.n)
         later = max(self._at_solve - self._at_purchase, 0)
-        allowed = min(_SHARE_OF_FORECAST * (self.krylov + now + later), _SHARE_OF_SPENT * self.krylov)
+        allowed = _GRACE + self.krylov * (_SHARE_ONCE_PROVEN if self._proven else _SHARE_AT_RISK)
         forecast = f"about {now:.0f} more iterations in this solve and {later} in later ones"
         if self._rate_to_beat is not None:
             return Decision(False, "the last samples are on trial")
@@ -77,7 +79,7 @@ class Ledger:
         if self._rate_to_beat is None or len(self._gains) < _TRIAL:
             return None
         ratio = self._rate(len(self._gains)) / self._rate_to_beat if self._rate_to_beat else math.inf
-        self._rate_to_beat = None
+        self._rate_to_beat, self._proven = None, ratio >= _PROOF
         return Decision(ratio >= _WORSE, f"with the new samples the residual falls {ratio:.2g} times as fast")
 
     def _rate(self, steps: int) -> float:

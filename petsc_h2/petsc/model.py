@@ -21,11 +21,28 @@ from petsc_h2.petsc.system import System
 class Model:
     """``share · Pmat + diagonal + samples``, on the free rows. All is collective."""
 
-    def __init__(self, system: System, scaling: Scaling, sampled: Sampled | None) -> None:
+    def __init__(self, system: System, scaling: Scaling, sampled: Sampled | None = None) -> None:
         self.system, self.scaling, self.sampled = system, scaling, sampled
 
+    @property
+    def is_diagonal(self) -> bool:
+        return self.sampled is None and not (self.system.has_exact and self.scaling.share)
+
     def solve(self, x: np.ndarray) -> np.ndarray:
-        return self.factors.sweeps.solve(x)
+        return x / self.scaling.diagonal[:, None] if self.is_diagonal else self.factors.sweeps.solve(x)
+
+    def mismatch(self, directions: np.ndarray, images: np.ndarray) -> tuple[float, float]:
+        """On columns of unit curvature: a condition number that is 1 for any multiple of the Hessian, and the multiple.
+
+        It is the product of the mean Rayleigh quotients of the model and of its inverse, so it costs no product.
+        """
+        applied = self.scaling.share * (self.system.shifted_exact() @ directions)
+        applied += self.scaling.diagonal[:, None] * directions
+        if self.sampled is not None:
+            applied += self.sampled.matrix(directions)
+        dots = np.array([np.einsum("ij,ij->j", *pair) for pair in ((directions, applied), (images, self.solve(images)))])
+        above, below = np.abs(self.system.partition.tree.team.sum(dots)).mean(axis=1)
+        return (above * below, np.sqrt(above / below)) if 0 < above * below < np.inf else (np.inf, 1.0)
 
     @cached_property
     def factors(self) -> Factorization:
@@ -35,7 +52,7 @@ class Model:
             return factorize(matrix if free is None else matrix.restricted(free), norm, error)
 
     def matrix(self, products: int) -> H2Matrix:
-        """For the user. It was built to no tolerance, so the report does not call it converged."""
+        """For ``-ksp_view``. It was built to no tolerance, so the report does not call it converged."""
         matrix, sampled = self._assembled(), self.sampled
         error, norm, method = (sampled.relative_error, sampled.norm, "sketch") if sampled else (1.0, 0.0, "diagonal")
         return H2Matrix(matrix, Report(products, error, False, norm, matrix.hierarchy.largest_ranks(), method))

@@ -15,6 +15,7 @@ _WINDOW = 8  # directions
 _RANGE = 1e4  # no patch is this many times above or below the others
 _NEGLIGIBLE = 1e-14
 _CHANGE = 2.0
+_CHANCE = 0.3  # a deviation of the logarithm that chance gives; following it would scatter clustered eigenvalues
 
 
 @dataclass(frozen=True)
@@ -37,14 +38,24 @@ class Scaler:
         patches = tree.nodes_of(tree.depth + 1, tree.positions)
         self._patches = patches - patches[:1].sum()
         self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_WINDOW)
-
-    def __len__(self) -> int:
-        return len(self._pairs)
+        self.count = 0  # of all directions so far
 
     def observe(self, directions: np.ndarray, images: np.ndarray, exact: SparseTerm) -> None:
         """Both are rows."""
         block = np.ascontiguousarray(directions[-_WINDOW:].T)
         self._pairs.extend(zip(block.T, images[-_WINDOW:] - (exact @ block).T, strict=True))
+        self.count += len(directions)
+
+    def unit_pairs(self, exact: SparseTerm, free: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The directions of positive curvature, scaled to 1, and their images, as columns."""
+        directions, rest = (np.column_stack(each) for each in zip(*self._pairs, strict=True))
+        images = rest + exact @ directions
+        if free is not None:
+            directions, images = directions * free[:, None], images * free[:, None]
+        curvatures = self._dots(directions, images)
+        kept = curvatures > 0
+        scales = curvatures[kept] ** -0.5
+        return np.ascontiguousarray(directions[:, kept] * scales), np.ascontiguousarray(images[:, kept] * scales)
 
     def fit(self, exact: SparseTerm, sampled: Operator | None, free: np.ndarray | None) -> Scaling:
         directions, rest = (np.column_stack(each) for each in zip(*self._pairs, strict=True))
@@ -68,6 +79,8 @@ class Scaler:
         count, logarithms = self._team.sum(np.array([(shape > 0).sum(), np.log(shape[shape > 0]).sum()]))
         usual = np.exp(logarithms / count) if count else 1.0
         shape = np.where(below > 0, np.clip(shape / usual, 1 / _RANGE, _RANGE), 1.0)
+        if self._team.sum(np.square(np.log(shape)).sum()) < self._n * _CHANCE**2:
+            shape = np.ones_like(shape)
         level = _geometric_mean(curvatures / self._dots(directions, shape[:, None] * directions))
         return Scaling(level * shape, share)
 

@@ -68,7 +68,7 @@ class State:
         if self._adaptive is None or self._changed(pc):
             self._seen = None
             self._system = system = self._reader.read(pc, self.settings.with_tolerance(), b)
-            if self._adaptive is not None and self._adaptive.model.system.partition is system.partition:
+            if self._adaptive is not None and self._adaptive.contest.system.partition is system.partition:
                 self._adaptive.follow(system)
             else:
                 self._adaptive = Adaptive(system, self.settings, self._say)
@@ -108,7 +108,7 @@ class State:
     def matrix(self, pc: Any) -> H2Matrix | None:
         """Always to a tolerance: the adaptive model is a preconditioner, and no stand-in for the Hessian."""
         if self._tracker.matrix is None and self._adaptive is not None:
-            self._tracker.follow(self._adaptive.model.system, changed=True)
+            self._tracker.follow(self._adaptive.contest.system, changed=True)
         elif self._tracker.matrix is None and self._waiting:
             self._track(pc)
         return self._tracker.matrix
@@ -116,12 +116,12 @@ class State:
     def describe(self) -> list[str]:
         tracker, adaptive, lines = self._tracker, self._adaptive, [describe_settings(self.settings)]
         if adaptive is not None:
-            ledger, team = adaptive.ledger, adaptive.model.system.partition.tree.team
+            ledger, model, team = adaptive.ledger, adaptive.contest.model, adaptive.contest.system.partition.tree.team
             return [
                 *lines,
-                *describe_matrix(adaptive.model.matrix(ledger.samples)),
-                f"factor memory: {adaptive.model.factors.nbytes / 1e6:.3g} MB",
-                f"lifted pivots: {adaptive.model.factors.lifted}",
+                *describe_matrix(model.matrix(ledger.samples)),
+                f"factor memory: {model.factors.nbytes / 1e6:.3g} MB",
+                f"lifted pivots: {model.factors.lifted}",
                 f"recycled directions: {len(adaptive.memory)}, in {team.sum(adaptive.memory.local_nbytes) / 1e6:.3g} MB",
                 f"products spent in all: {self._reader.products} (samples {ledger.samples} in {ledger.purchases} "
                 "purchases, the rest in pilots)",

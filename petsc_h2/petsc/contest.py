@@ -1,0 +1,114 @@
+"""The choice between the fitted model and the two preconditioners that it must not lose to."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from petsc_h2.invert.nystrom import inverse_if_low_rank
+from petsc_h2.matrix.product import Operator
+from petsc_h2.petsc.model import Model
+from petsc_h2.petsc.samples import Sampled
+from petsc_h2.petsc.scaling import Scaler, Scaling
+from petsc_h2.petsc.system import System
+
+_FITTED, _PMAT, _IDENTITY = "the fitted model", "Pmat alone", "the identity"
+_FRESH_PAIRS = 4  # between contests, as one may need a factor of Pmat
+# A tie goes to Pmat, since the model was fitted to the same directions. The identity is flattered by directions
+# that a Pmat has smoothed.
+_HANDICAPS = {_PMAT: 1.0, _FITTED: 1.2, _IDENTITY: 2.4}
+
+
+class Contest:
+    """Holds the candidates, and judges them on the last Krylov directions. All is collective."""
+
+    def __init__(self, system: System, say: Callable[[str], None]) -> None:
+        self.say, self._scaler = say, Scaler(system.partition.tree)
+        self._candidates = _plain_models(system)
+        self._winner, self._multiple = _PMAT if system.has_exact else _IDENTITY, 1.0
+        self._judged_at = 0  # a count of the scaler's directions
+
+    @property
+    def model(self) -> Model:
+        return self._candidates[self._winner]
+
+    @property
+    def system(self) -> System:
+        return self.model.system
+
+    @property
+    def sampled(self) -> Sampled | None:
+        return self._candidates.get(_FITTED, self.model).sampled
+
+    @property
+    def directions_seen(self) -> int:
+        return self._scaler.count
+
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        return self._multiple * self.model.solve(x)
+
+    def low_rank_inverse(self, directions: np.ndarray, images: np.ndarray) -> Operator | None:
+        """If a pilot's directions have found all of ``Amat − Pmat``, this beats every candidate."""
+        if (pmat := self._candidates.get(_PMAT)) is None:
+            return None
+        system = self.system
+        exact = system.shifted_exact().__matmul__
+        return inverse_if_low_rank(system.partition.tree.team, directions, images, exact, pmat.solve)
+
+    def observe(self, directions: np.ndarray, images: np.ndarray) -> None:
+        self._scaler.observe(directions, images, self.system.shifted_exact())
+
+    def level(self) -> float:
+        """The usual size of the diagonal that the last directions call for."""
+        return self._scaler.level(self._fit(self.system, self.sampled))
+
+    def follow(self, system: System) -> None:
+        fitted, self._candidates = self._candidates.get(_FITTED), _plain_models(system)
+        if fitted is not None:
+            self._candidates[_FITTED] = Model(system, self._fit(system, fitted.sampled), fitted.sampled)
+        if self._winner not in self._candidates:
+            self._winner, self._multiple = _IDENTITY, 1.0
+
+    def use(self, sampled: Sampled | None, exact: bool = False) -> None:
+        """Make them the samples of the fitted model. If they are as good as `exact`, it needs no diagonal."""
+        if exact:
+            self._scaler = Scaler(self.system.partition.tree)
+        self._candidates[_FITTED] = Model(self.system, self._fit(self.system, sampled), sampled)
+        self._winner, self._multiple, self._judged_at = _FITTED, 1.0, 0
+        self.review()
+
+    def review(self) -> None:
+        if not self._scaler.count:
+            return
+        fitted, scaling = self._candidates.get(_FITTED), self._fit(self.system, self.sampled)
+        if fitted is None or self._scaler.differ(fitted.scaling, scaling):
+            self._candidates[_FITTED] = Model(self.system, scaling, self.sampled)
+            if self._winner == _FITTED:
+                self.say(f"the last directions call for a diagonal of about {self._scaler.level(scaling):.1e}")
+        if self._scaler.count <= _FRESH_PAIRS or self._scaler.count >= self._judged_at + _FRESH_PAIRS:
+            self._judge()
+
+    def _judge(self) -> None:
+        directions, images = self._scaler.unit_pairs(self.system.shifted_exact(), self.system.free)
+        self._judged_at = self._scaler.count
+        if not directions.shape[1]:
+            return
+        marks = {name: model.mismatch(directions, images) for name, model in self._candidates.items()}
+        handicaps = _HANDICAPS if _PMAT in marks else _HANDICAPS | {_IDENTITY: 1.0}
+        winner = min(marks, key=lambda name: marks[name][0] * handicaps[name])
+        if winner != self._winner:
+            listed = ", ".join(f"{mark:.3g} for {name}" for name, (mark, _) in marks.items())
+            self.say(f"changing to {winner}, as the mismatch on the last directions is {listed}")
+        self._winner, self._multiple = winner, 1.0 if winner == _FITTED else marks[winner][1]
+
+    def _fit(self, system: System, sampled: Sampled | None) -> Scaling:
+        if not self._scaler.count:
+            return Scaling(np.zeros(system.partition.tree.local_size))
+        return self._scaler.fit(system.shifted_exact(), sampled.matrix if sampled else None, system.free)
+
+
+def _plain_models(system: System) -> dict[str, Model]:
+    ones = np.ones(system.partition.tree.local_size)
+    models = {_PMAT: Model(system, Scaling(0 * ones))} if system.has_exact else {}
+    return models | {_IDENTITY: Model(system, Scaling(ones, 0.0))}
