@@ -23,20 +23,24 @@ class Memory:
     def __init__(self, team: Team, rows: int) -> None:
         self._team = team
         self._directions, self._images = np.empty((0, rows)), np.empty((0, rows))
-        self._batches = np.empty(0, int)  # of each row; within one, S Zᵀ = I
+        self.batches = np.empty(0, int)  # of each row; within one, S Zᵀ = I
         self._triangle = np.empty((0, 0))  # the upper one of S Zᵀ
 
     def __len__(self) -> int:
-        return len(self._batches)
+        return len(self.batches)
 
     @property
     def local_nbytes(self) -> int:
         return 2 * self._directions.nbytes
 
+    @property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._directions, self._images
+
     def add(self, directions: np.ndarray, images: np.ndarray, extend: bool = False) -> int:
         """Add a batch, or `extend` the newest. Returns how many old directions it contradicts, which are dropped."""
         if extend and len(self):
-            newest = self._batches == self._batches[-1]
+            newest = self.batches == self.batches[-1]
             directions, images = np.vstack([self._directions[newest], directions]), np.vstack([self._images[newest], images])
             self._keep(~newest)
         directions, images = self._conjugate(directions, images)
@@ -45,7 +49,7 @@ class Memory:
         self._keep(~moved)
         self._triangle = np.block([[self._triangle, above[~moved]], [0 * above[~moved].T, np.eye(len(images))]])
         self._directions, self._images = np.vstack([self._directions, directions]), np.vstack([self._images, images])
-        self._batches = np.append(self._batches, np.full(len(images), self._batches.max(initial=0) + 1))
+        self.batches = np.append(self.batches, np.full(len(images), self.batches.max(initial=0) + 1))
         return int(moved.sum())
 
     def trim(self, count: int) -> None:
@@ -61,21 +65,23 @@ class Memory:
         if free is not None:
             self._directions *= free
             self._images *= free
-        splits = np.flatnonzero(np.diff(self._batches)) + 1
+        splits = np.flatnonzero(np.diff(self.batches)) + 1
         parts = list(map(self._conjugate, np.split(self._directions, splits), np.split(self._images, splits)))
         self._directions, self._images = (np.vstack(each) for each in zip(*parts, strict=True))
-        self._batches = np.repeat(np.arange(len(parts)), [len(images) for _, images in parts])
+        self.batches = np.repeat(np.arange(len(parts)), [len(images) for _, images in parts])
         self._triangle = np.triu(self._team.sum(self._directions @ self._images.T))
 
-    def corrected(self, solve: Operator, x: np.ndarray) -> np.ndarray:
+    def corrected(self, solve: Operator, x: np.ndarray, newest_only: bool = False) -> np.ndarray:
         """Apply the updates of the inverse `solve`, in their compact form."""
         if not len(self):
             return solve(x)
+        first = np.searchsorted(self.batches, self.batches[-1]) if newest_only else 0
+        directions, images, triangle = self._directions[first:], self._images[first:], self._triangle[first:, first:]
         options = {"unit_diagonal": True, "check_finite": False}
-        weights = solve_triangular(self._triangle, self._team.sum(self._directions @ x), **options)
-        y = solve(x - self._images.T @ weights)
-        weights = solve_triangular(self._triangle, weights - self._team.sum(self._images @ y), trans="T", **options)
-        return y + self._directions.T @ weights
+        weights = solve_triangular(triangle, self._team.sum(directions @ x), **options)
+        y = solve(x - images.T @ weights)
+        weights = solve_triangular(triangle, weights - self._team.sum(images @ y), trans="T", **options)
+        return y + directions.T @ weights
 
     def _conjugate(self, directions: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The combinations with ``S Zᵀ = I``, less those whose curvature is not clearly positive."""
@@ -92,4 +98,4 @@ class Memory:
     def _keep(self, rows: np.ndarray) -> None:
         if not rows.all():
             self._directions, self._images = self._directions[rows], self._images[rows]
-            self._batches, self._triangle = self._batches[rows], self._triangle[np.ix_(rows, rows)]
+            self.batches, self._triangle = self.batches[rows], self._triangle[np.ix_(rows, rows)]

@@ -11,14 +11,14 @@ from petsc_h2.build.drift import PROBES
 from petsc_h2.invert.pilot import Pilot
 from petsc_h2.invert.recycle import Memory
 from petsc_h2.matrix.norms import column_size
+from petsc_h2.matrix.product import Operator
 from petsc_h2.petsc.contest import Contest
-from petsc_h2.petsc.ledger import Ledger
+from petsc_h2.petsc.ledger import SHORT_SOLVE, Ledger
 from petsc_h2.petsc.options import USUAL_BUDGET, PCSettings
 from petsc_h2.petsc.reporting import logged
 from petsc_h2.petsc.samples import Sampled, Samples, least_columns
 from petsc_h2.petsc.system import System
 
-_SHORT_SOLVE = 6  # iterations that are left to the user's Krylov method
 _REVIEW_EVERY = 4  # steps of the pilot
 
 
@@ -50,15 +50,22 @@ class Adaptive:
         self._allowance = 0  # products that may yet be spent before this solve
         self._refusal = "nothing is known yet"  # why the last review bought nothing
         self._piloted = self._truncated = False
+        self._inverse: Operator | None = None  # None if the memory has changed since
+        self._inverted = self.contest.model
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        return self.memory.corrected(self.contest.solve, x)
+        if self._inverse is None or self._inverted is not self.contest.model:
+            self._inverse = None  # frees it first
+            with logged("H2Factor"):
+                self._inverse, self._inverted = self.contest.inverse(self.memory), self.contest.model
+        return self._inverse(x)
 
     def follow(self, system: System) -> None:
         """The operators have changed. The change of ``Pmat`` is known, so it costs no product."""
         change = system.shifted_exact() + self.contest.system.shifted_exact().scaled(-1)
         self.memory.follow(change.__matmul__, system.free)
         self.contest.follow(system)
+        self._inverse = None
 
     def adopt(self, sampled: Sampled) -> None:
         """Start again from a matrix that was compressed to a tolerance."""
@@ -73,7 +80,7 @@ class Adaptive:
             return
         self._review(solve.reduction)
         expected = ledger.iterations_for(solve.reduction)
-        if solve.watched and (expected <= _SHORT_SOLVE or self._truncated):
+        if solve.watched and (expected <= SHORT_SOLVE or self._truncated):
             why = "the last step was cut short" if self._truncated else f"about {max(expected, 1):.0f} iterations will do"
             self.say(f"no pilot: {why}, with {len(self.memory)} directions in memory")
         else:
@@ -125,9 +132,12 @@ class Adaptive:
             self._remember(*pilot.pairs)
 
     def _remember(self, directions: np.ndarray, images: np.ndarray, extend: bool = False) -> None:
+        held = len(self.memory)
         if dropped := self.memory.add(directions, images, extend):
+            self.ledger.discount(dropped / held)
             self.say(f"the Hessian has moved away from {dropped} directions in memory, which are dropped")
         self.memory.trim(self.settings.recycle)
+        self._inverse = None
 
     def _review(self, reduction: float) -> None:
         """Change the model if that pays, while the residual has still to fall by `reduction`."""

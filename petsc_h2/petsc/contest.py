@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from petsc_h2.invert.nystrom import inverse_if_low_rank
+from petsc_h2.invert.recycle import Memory
+from petsc_h2.invert.structured import inverse_after_bfgs, inverse_if_low_rank
 from petsc_h2.matrix.product import Operator
 from petsc_h2.petsc.model import Model
 from petsc_h2.petsc.samples import Sampled
@@ -24,7 +26,7 @@ class Contest:
     """Holds the candidates, and judges them on the last Krylov directions. All is collective."""
 
     def __init__(self, system: System, say: Callable[[str], None]) -> None:
-        self.say, self._scaler = say, Scaler(system.partition.tree)
+        self.say, self._scaler, self._team = say, Scaler(system.partition.tree), system.partition.tree.team
         self._candidates = _plain_models(system)
         self._winner, self._multiple = _PMAT if system.has_exact else _IDENTITY, 1.0
         self._judged_at = 0  # a count of the scaler's directions
@@ -45,16 +47,21 @@ class Contest:
     def directions_seen(self) -> int:
         return self._scaler.count
 
-    def solve(self, x: np.ndarray) -> np.ndarray:
-        return self._multiple * self.model.solve(x)
+    def inverse(self, memory: Memory) -> Operator:
+        """Of the winner, with all that the memory adds to it."""
+        model, multiple = self.model, self._multiple
+        if len(memory) and self._winner == _FITTED and model.system.has_exact and model.scaling.share == 1:
+            directions, rest = self._without_pmat(*memory.pairs)
+            guessed = model.apply_without_pmat(directions)
+            if solve := inverse_after_bfgs(self._team, directions, rest, guessed, memory.batches, model.solve):
+                return partial(memory.corrected, solve, newest_only=True)
+        return partial(memory.corrected, lambda x: multiple * model.solve(x))
 
     def low_rank_inverse(self, directions: np.ndarray, images: np.ndarray) -> Operator | None:
         """If a pilot's directions have found all of ``Amat − Pmat``, this beats every candidate."""
         if (pmat := self._candidates.get(_PMAT)) is None:
             return None
-        system = self.system
-        exact = system.shifted_exact().__matmul__
-        return inverse_if_low_rank(system.partition.tree.team, directions, images, exact, pmat.solve)
+        return inverse_if_low_rank(self._team, *self._without_pmat(directions, images), pmat.solve)
 
     def observe(self, directions: np.ndarray, images: np.ndarray) -> None:
         self._scaler.observe(directions, images, self.system.shifted_exact())
@@ -101,6 +108,11 @@ class Contest:
             listed = ", ".join(f"{mark:.3g} for {name}" for name, (mark, _) in marks.items())
             self.say(f"changing to {winner}, as the mismatch on the last directions is {listed}")
         self._winner, self._multiple = winner, 1.0 if winner == _FITTED else marks[winner][1]
+
+    def _without_pmat(self, directions: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From rows to columns: the directions, and their images under ``Amat − Pmat``."""
+        block = np.ascontiguousarray(directions.T)
+        return block, self.system.on_free(images.T - self.system.shifted_exact() @ block)
 
     def _fit(self, system: System, sampled: Sampled | None) -> Scaling:
         if not self._scaler.count:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+SHORT_SOLVE = 6  # iterations that neither a pilot nor samples would save
 _WINDOW = 32  # the fewest Krylov steps over which a rate is measured
 _TRIAL = 24  # steps after which a purchase is judged
 _WORSE = 0.7  # of the rate before the purchase
@@ -27,14 +28,20 @@ class Ledger:
         self.krylov = self.samples = self.purchases = self.solves = 0  # the first two are products
         self._gains: list[float] = []  # decades of the residual, in each step since the last purchase
         self._smoothed = math.inf  # the least residual that a combination of this solve's iterates has
-        self._at_purchase = self._at_solve = 0  # values of `krylov`
+        self._at_solve = 0  # `krylov` at its start, or at a purchase within it
+        self._avoidable = 0.0  # products that samples might have saved in earlier solves, since the last purchase
         self._rate_to_beat: float | None = None  # while a purchase is on trial
         self._proven = False  # by the last trial
         self._columns = 0  # of the last sketch
 
     def begin_solve(self, residual: float) -> None:
         self.solves += 1
+        self._avoidable += max(self.krylov - self._at_solve - SHORT_SOLVE, 0)
         self._smoothed, self._at_solve = residual, self.krylov
+
+    def discount(self, share: float) -> None:
+        """The Hessian has moved away from this share of the past, and will leave samples behind as fast."""
+        self._avoidable *= 1 - share
 
     def record(self, residual: float) -> None:
         """A Krylov step. The residuals of CG jump about, so progress is measured as MINRES would make it."""
@@ -54,10 +61,10 @@ class Ledger:
     def worth(self, price: int, reduction: float) -> Decision:
         """Whether to spend `price` on samples, while this solve has still to lower its residual by `reduction`.
 
-        Later solves are expected to take as many products as the earlier ones have since the last purchase.
+        Later solves are expected to waste as many products as the earlier ones have since the last purchase.
         """
         now = min(self.iterations_for(reduction), self.n)
-        later = max(self._at_solve - self._at_purchase, 0)
+        later = round(self._avoidable)
         allowed = _GRACE + self.krylov * (_SHARE_ONCE_PROVEN if self._proven else _SHARE_AT_RISK)
         forecast = f"about {now:.0f} more iterations in this solve and {later} in later ones"
         if self._rate_to_beat is not None:
@@ -71,7 +78,7 @@ class Ledger:
     def bought(self, price: int, columns: int) -> None:
         self.samples += price
         self.purchases += 1
-        self._columns, self._at_purchase = columns, self.krylov
+        self._columns, self._at_solve, self._avoidable = columns, self.krylov, 0.0
         self._rate_to_beat, self._gains = self._rate(max(_WINDOW, len(self._gains) // 2)), []
 
     def judge_purchase(self) -> Decision | None:

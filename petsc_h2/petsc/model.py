@@ -31,15 +31,16 @@ class Model:
     def solve(self, x: np.ndarray) -> np.ndarray:
         return x / self.scaling.diagonal[:, None] if self.is_diagonal else self.factors.sweeps.solve(x)
 
+    def apply_without_pmat(self, x: np.ndarray) -> np.ndarray:
+        diagonal = self.scaling.diagonal[:, None] * x
+        return diagonal if self.sampled is None else diagonal + self.system.on_free(self.sampled.matrix(x))
+
     def mismatch(self, directions: np.ndarray, images: np.ndarray) -> tuple[float, float]:
         """On columns of unit curvature: a condition number that is 1 for any multiple of the Hessian, and the multiple.
 
         It is the product of the mean Rayleigh quotients of the model and of its inverse, so it costs no product.
         """
-        applied = self.scaling.share * (self.system.shifted_exact() @ directions)
-        applied += self.scaling.diagonal[:, None] * directions
-        if self.sampled is not None:
-            applied += self.sampled.matrix(directions)
+        applied = self.scaling.share * (self.system.shifted_exact() @ directions) + self.apply_without_pmat(directions)
         dots = np.array([np.einsum("ij,ij->j", *pair) for pair in ((directions, applied), (images, self.solve(images)))])
         above, below = np.abs(self.system.partition.tree.team.sum(dots)).mean(axis=1)
         return (above * below, np.sqrt(above / below)) if 0 < above * below < np.inf else (np.inf, 1.0)

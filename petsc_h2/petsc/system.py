@@ -36,6 +36,10 @@ class System:
         """Ones and zeros."""
         return None if self.chosen is None else self.enter(np.ones(len(self.chosen)))[:, 0]
 
+    def on_free(self, block: np.ndarray) -> np.ndarray:
+        free = self.free
+        return block if free is None else block * free[:, None]
+
     def enter(self, x: np.ndarray) -> np.ndarray:
         """From the solver's rows to a block in tree order."""
         tree = self.partition.tree
