@@ -108,15 +108,16 @@ def hierarchical(
     return curve, matrix
 
 
-def global_low_rank(product: Product, n: int, tolerances: list[float], clock: Clock, budget: int) -> Curve:
-    """Nyström's approximation ``F Fᵀ`` of a semidefinite operator, on a block Krylov space.
+def global_low_rank(product: Product, n: int, tolerances: list[float], clock: Clock, budget: int, krylov: bool = True) -> Curve:
+    """Nyström's approximation ``F Fᵀ`` of a semidefinite operator, on a block Krylov space or a random one.
 
-    That takes fewer products than random vectors do. The products that measure the error are not counted. The rank
-    is the count of eigenvalues above the tolerance, which no low-rank method can go below.
+    The first takes fewer products. Those that measure the error are not counted. The rank is the count of
+    eigenvalues above the tolerance, which no low-rank method can go below.
     """
     curve, rng, waiting = Curve(), np.random.default_rng(0), list(tolerances)
     factor, tests = (np.empty((min(budget, n) + _BLOCK, len(mine(np.empty(n))))) for _ in range(2))  # transposed
     spent, fresh = 0, mine(rng.standard_normal((n, _BLOCK)))
+    name = "low rank" if krylov else "randomized low rank"
 
     def residual(x: np.ndarray) -> np.ndarray:
         return mine(product(whole(x))) - factor[:spent].T @ total(factor[:spent] @ x)
@@ -130,20 +131,21 @@ def global_low_rank(product: Product, n: int, tolerances: list[float], clock: Cl
                 fresh = mine(np.linalg.qr(whole(fresh))[0])
             images = residual(fresh)
             # The next block bounds the error from below, so most rounds need no measurement.
-            if np.linalg.eigvalsh(total(images.T @ images))[-1] <= (waiting[0] * norm) ** 2 and spent >= measure_at:
+            bound = np.linalg.eigvalsh(total(images.T @ images))[-1]
+            if bound <= (waiting[0] * norm) ** 2 and spent >= measure_at:
                 error, measure_at = _two_norm(residual, mine(rng.standard_normal(n))), spent + spent // 25
                 while waiting and error <= waiting[0] * norm:
                     spectrum = np.linalg.eigvalsh(total(factor[:spent] @ factor[:spent].T))
-                    curve.add("low rank", waiting[0], spent, int((spectrum > waiting.pop(0) * norm).sum()))
+                    curve.add(name, waiting[0], spent, int((spectrum > waiting.pop(0) * norm).sum()))
                 if not waiting:
                     return curve
             values, vectors = np.linalg.eigh(total(fresh.T @ images))
             scales = np.where(values > 1e-13 * norm, 1 / np.sqrt(np.abs(values) + 1e-300), 0.0)
             tests[spent : spent + _BLOCK], factor[spent : spent + _BLOCK] = fresh.T, (images @ (vectors * scales)).T
-            spent, fresh = spent + _BLOCK, images
-        curve.stop("low rank", "budget", spent)
+            spent, fresh = spent + _BLOCK, images if krylov else mine(rng.standard_normal((n, _BLOCK)))
+        curve.stop(name, "budget", spent)
     except OutOfTime:
-        curve.stop("low rank", "time limit", spent)
+        curve.stop(name, "time limit", spent)
     return curve
 
 

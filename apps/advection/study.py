@@ -20,11 +20,11 @@ _TOLERANCE, _BUDGET = 1e-4, 4096
 def run(arguments: argparse.Namespace, results: Results) -> int:
     side = arguments.side or (24 if arguments.small else 128)
     counts = (50, 500) if arguments.small else (250, 1000, 4000, 16000)
-    clock, rows = Clock(arguments.minutes, [k**-0.3 for k in _KAPPAS for _ in range(2 * len(counts))]), []
+    clock, rows = Clock(arguments.minutes, [k**-0.3 for k in _KAPPAS for _ in range(3 * len(counts))]), []
     figure = Figure(figsize=(16, 4.2), layout="constrained")
     *panels, by_level = figure.subplots(1, len(_KAPPAS) + 1)
     for kappa, axes in zip(_KAPPAS, panels, strict=True):
-        discretization, curves = Discretization(side, kappa), dict[str, list[Curve]](H2=[], low_rank=[])
+        discretization, curves = Discretization(side, kappa), dict[str, list[Curve]](H2=[], low_rank=[], randomized=[])
         points = discretization.triangles.points
         for count in counts:
             PETSc.Sys.Print(f"κ = {kappa:g}, {count:,} observations, {len(points):,} unknowns")
@@ -32,10 +32,11 @@ def run(arguments: argparse.Namespace, results: Results) -> int:
             product = SourceMisfit(discretization, truth, count, arguments.noise).hessian(truth)
             clock.next_part()
             curves["H2"].append(hierarchical(product, points, [_TOLERANCE], clock, max_products=_BUDGET)[0])
-            clock.next_part()
-            curves["low_rank"].append(global_low_rank(product, len(points), [_TOLERANCE], clock, _BUDGET))
+            for name, krylov in (("low_rank", True), ("randomized", False)):
+                clock.next_part()
+                curves[name].append(global_low_rank(product, len(points), [_TOLERANCE], clock, _BUDGET, krylov))
             rows.append({"kappa": kappa, "observations": count} | {k: asdict(v[-1]) for k, v in curves.items()})
-        for label, family in zip(("H²", "global low rank"), curves.values(), strict=True):
+        for label, family in zip(("H²", "low rank, block Krylov", "low rank, randomized"), curves.values(), strict=True):
             (line,) = axes.plot(counts, [(each.products or [each.spent])[0] for each in family], "o-", label=label)
             for count, each in zip(counts, family, strict=True):
                 if each.cut_short:

@@ -15,6 +15,7 @@ _WINDOW = 8  # directions
 _RANGE = 1e4  # no patch is this many times above or below the others
 _NEGLIGIBLE = 1e-14
 _CHANGE = 2.0
+_UNEXPLAINED = 0.5  # the share of their curvature that earlier directions do not account for
 _CHANCE = 0.3  # a deviation of the logarithm that chance gives; following it would scatter clustered eigenvalues
 
 
@@ -82,7 +83,7 @@ class Scaler:
         if self._team.sum(np.square(np.log(shape)).sum()) < self._n * _CHANCE**2:
             shape = np.ones_like(shape)
         level = _geometric_mean(curvatures / self._dots(directions, shape[:, None] * directions))
-        return Scaling(level * shape, share)
+        return Scaling(level * shape * (_UNEXPLAINED if self.count > _WINDOW else 1), share)
 
     def level(self, scaling: Scaling) -> float:
         """The usual size of its diagonal, which must be positive."""
