@@ -28,7 +28,9 @@ def compare(problem: Problem, arguments: argparse.Namespace, results: Results) -
     truth, result = (last.view.physical(field) for field in fields.values())
     error = np.linalg.norm(result - truth) / np.linalg.norm(truth)
     say(f"\nThe data misfit is {ours.misfit_over_noise:.2f} times the noise; the result is {error:.1%} from the truth.")
-    figure = picture(last.title, last.view, fields, ours.compressed() if ours.compressed and last.draw_hessian else None)
+    figure = picture(
+        last.title, last.view, fields, ours.compressed() if ours.compressed and last.draw_hessian else None
+    )
     if write := last.write_paraview:
         results.export(lambda folder: write(folder, fields))
 

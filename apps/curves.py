@@ -108,7 +108,9 @@ def hierarchical(
     return curve, matrix
 
 
-def global_low_rank(product: Product, n: int, tolerances: list[float], clock: Clock, budget: int, krylov: bool = True) -> Curve:
+def global_low_rank(
+    product: Product, n: int, tolerances: list[float], clock: Clock, budget: int, krylov: bool = True
+) -> Curve:
     """Nyström's approximation ``F Fᵀ`` of a semidefinite operator, on a block Krylov space or a random one.
 
     The first takes fewer products. Those that measure the error are not counted. The rank is the count of

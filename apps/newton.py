@@ -134,7 +134,12 @@ def invert(
 
 
 def _minimize(
-    problem: Problem, choose_pc: ChoosePC | None, budget: int | None, start: np.ndarray | None, deadline: float, say: Callable[[str], None]
+    problem: Problem,
+    choose_pc: ChoosePC | None,
+    budget: int | None,
+    start: np.ndarray | None,
+    deadline: float,
+    say: Callable[[str], None],
 ) -> Outcome:
     regularizer = problem.make_regularizer()
     pmat = to_mat(problem.space.neighbours)

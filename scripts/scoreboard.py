@@ -45,7 +45,7 @@ def stands(saved: dict[str, Any] | None, budget: int) -> bool:
     """Whether a solve with this budget would end as the saved one did."""
     if saved is None:
         return False
-    return saved["budget"] == budget or saved["converged"] and max(saved["products"], saved["gradients"]) <= budget
+    return saved["budget"] == budget or (saved["converged"] and max(saved["products"], saved["gradients"]) <= budget)
 
 
 def summary(board: dict[str, Solves]) -> str:
@@ -59,7 +59,14 @@ def summary(board: dict[str, Solves]) -> str:
         ratio = f"{solves[best]['products'] / ours['products']:.1f}" if ours["converged"] else "none"
         if ours["converged"] and not solves[best]["converged"]:
             ratio = f"over {ratio}"
-        cells = name, f"{ours['unknowns']:,}", _cell(ours), f"{best}: {_cell(solves[best])}", ratio, _cell(solves[LBFGS])
+        cells = (
+            name,
+            f"{ours['unknowns']:,}",
+            _cell(ours),
+            f"{best}: {_cell(solves[best])}",
+            ratio,
+            _cell(solves[LBFGS]),
+        )
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)
 
@@ -84,7 +91,7 @@ def _problem(name: str, words: str) -> Any:
 def _read(path: Path) -> dict[str, Solves]:
     try:
         saved = json.loads(path.read_text()) if path.exists() else {}
-        if not all(method in METHODS for solves in saved.values() for method in solves.keys()):
+        if not all(method in METHODS for solves in saved.values() for method, _ in solves.items()):
             raise ValueError("it has other keys")
     except (ValueError, AttributeError) as error:
         raise ValueError(f"{path} is no scoreboard ({error}); give --output another file") from None

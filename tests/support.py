@@ -107,6 +107,11 @@ def aij(matrix):
     return PETSc.Mat().createAIJ(sizes(n), csr=csr)
 
 
+def messages(error):
+    """petsc4py may wrap an exception of a Python context."""
+    return f"{error} {messages(error.__cause__)}" if error else ""
+
+
 def run_python(*arguments, ranks=1, timeout=120, cwd=None):
     """Run Python in a new process, or under mpiexec. A time-out kills every rank and fails the test."""
     launcher = [str(Path(sys.executable).parent / "mpiexec"), "-n", str(ranks)] if ranks > 1 else []

@@ -27,7 +27,7 @@ def test_the_main_job(tmp_path, ranks, regularization):
 def test_petsc_options_pass_through_and_failure_shows_in_the_status(tmp_path):
     status, output = command("--small -tao_max_it 7 --baseline-budget 10 -tao_nls_pc_h2_monitor", tmp_path)
     assert status == 1
-    assert "has not moved" in output
+    assert "h2: no samples" in output
     assert table(output)["none"][::2] == (10, "no")
     assert "A baseline stops at 10 products" in output
 

@@ -1,3 +1,5 @@
+"""The PC with a tolerance."""
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -13,6 +15,7 @@ from support import (
     covariance,
     dense,
     graph_laplacian,
+    messages,
     mine,
     relative_error,
     run_python,
@@ -28,6 +31,7 @@ RHS = np.random.default_rng(1).standard_normal(N)
 
 
 def make_ksp(options, amat, pmat=None, kind="cg", **settings):
+    settings = {"rtol": 1e-4} | settings
     options["inner_pc_type"], options["inner_pc_python_type"] = "python", "petsc_h2.PC"
     for name, value in settings.items():
         options[f"inner_pc_h2_{name}"] = value
@@ -192,11 +196,6 @@ def test_without_coordinates_it_warns_once_and_solves(options, recwarn):
     assert WORLD.allreduce(sum("set_coordinates" in str(each.message) for each in recwarn)) == 1
 
 
-def messages(error):
-    """petsc4py may wrap an exception of a Python context."""
-    return f"{error} {messages(error.__cause__)}" if error else ""
-
-
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("name", "value"),
@@ -237,6 +236,7 @@ def test_newton_solvers_build_once(options, solver):
         pmat.setDiagonal(curvature)
         operator.matrix = MISFIT + np.diag(whole(curvature.array_r))
 
+    options[f"tao_{solver}_pc_h2_rtol"] = 1e-4
     options[f"tao_{solver}_pc_type"], options[f"tao_{solver}_pc_python_type"] = "python", "petsc_h2.PC"
     tao, (x, gradient) = PETSc.TAO().create(), amat.createVecs()
     tao.setType(solver)
@@ -282,7 +282,7 @@ def test_help_view_monitor_and_log(tmp_path):
     status, output = run_python(program, *f"{chosen} -my_ksp_view -help -log_view -options_left".split())
     assert status == 0, output
     for expected in (
-        "-my_pc_h2_rtol <1e-06>: Relative",
+        "-my_pc_h2_rtol <1e-06>: Compress",
         "-my_mat_h2_leafsize <64>",
         "(measured)",
         "largest ranks by level, from the top: 4 4 4",

@@ -36,7 +36,9 @@ def run(arguments: argparse.Namespace, results: Results) -> int:
                 clock.next_part()
                 curves[name].append(global_low_rank(product, len(points), [_TOLERANCE], clock, _BUDGET, krylov))
             rows.append({"kappa": kappa, "observations": count} | {k: asdict(v[-1]) for k, v in curves.items()})
-        for label, family in zip(("H²", "low rank, block Krylov", "low rank, randomized"), curves.values(), strict=True):
+        for label, family in zip(
+            ("H²", "low rank, block Krylov", "low rank, randomized"), curves.values(), strict=True
+        ):
             (line,) = axes.plot(counts, [(each.products or [each.spent])[0] for each in family], "o-", label=label)
             for count, each in zip(counts, family, strict=True):
                 if each.cut_short:

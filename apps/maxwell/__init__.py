@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_hessian_argument(parser, "gauss-newton")
     add = parser.add_argument
     add("--preset", choices=("paper", "medium", "small", "3d"), help="the mesh and the survey (paper)")
-    add("--noise", type=positive(float), default=0.01, help="its deviation over the peak of a trace (%(default)s)")
+    add("--noise", type=positive(float), help="its deviation over the peak of a trace (0.002 for paper, else 0.01)")
     add("--alpha", type=positive(float), default=10.0, help="weight of the total variation (%(default)s)")
     add("--beta", type=positive(float), default=0.1, help="its smoothing (%(default)s)")
 
@@ -27,4 +27,5 @@ def make_problem(arguments: argparse.Namespace) -> Problem:
     from .survey import PRESETS
 
     survey = PRESETS[arguments.preset or ("small" if arguments.small else "paper")]
-    return problem_of(survey, arguments.noise, arguments.alpha, arguments.beta, arguments.hessian == "gauss-newton")
+    noise = arguments.noise or survey.noise
+    return problem_of(survey, noise, arguments.alpha, arguments.beta, arguments.hessian == "gauss-newton")

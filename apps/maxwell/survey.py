@@ -23,6 +23,7 @@ class Survey:
     source_count: int  # in 3D, along each side of a square
     receiver_count: int
     steps: int
+    noise: float = 0.01  # its deviation over the peak of a trace
 
     def axes(self) -> list[np.ndarray]:
         across = self._lines(self.half_width + self.cell, _PADDING)
@@ -65,7 +66,7 @@ class Survey:
 
 
 PRESETS = {
-    "paper": Survey(2, 0.125, 2.5, 2.0, 14, 18, 200),
+    "paper": Survey(2, 0.125, 2.5, 2.0, 14, 18, 200, noise=0.002),  # at 1% the bar of the T hides its stem
     "medium": Survey(2, 1 / 6, 2.5, 1.5, 8, 18, 80),
     "small": Survey(2, 0.25, 2.5, 1.5, 4, 10, 50),
     "3d": Survey(3, 0.3125, 1.25, 1.25, 2, 4, 50),

@@ -34,9 +34,7 @@ class Surface:
     def start(self) -> np.ndarray:
         """The harmonic extension of the boundary values."""
         laplacian = self.mesh.stiffness(self.mesh.identity)
-        return spsolve(
-            self._restricted(laplacian), -(laplacian @ self.heights(np.zeros(len(self.inner))))[self.inner]
-        )
+        return spsolve(self._restricted(laplacian), -(laplacian @ self.heights(np.zeros(len(self.inner))))[self.inner])
 
     def value_and_gradient(self, m: np.ndarray) -> tuple[float, np.ndarray]:
         slope, stretch = self._slope(m)

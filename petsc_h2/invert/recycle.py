@@ -41,7 +41,10 @@ class Memory:
         """Add a batch, or `extend` the newest. Returns how many old directions it contradicts, which are dropped."""
         if extend and len(self):
             newest = self.batches == self.batches[-1]
-            directions, images = np.vstack([self._directions[newest], directions]), np.vstack([self._images[newest], images])
+            directions, images = (
+                np.vstack([self._directions[newest], directions]),
+                np.vstack([self._images[newest], images]),
+            )
             self._keep(~newest)
         directions, images = self._conjugate(directions, images)
         above, below = self._team.sum(np.stack([self._directions @ images.T, self._images @ directions.T]))

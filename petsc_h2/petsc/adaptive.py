@@ -14,6 +14,7 @@ from petsc_h2.matrix.norms import column_size
 from petsc_h2.matrix.product import Operator
 from petsc_h2.petsc.contest import Contest
 from petsc_h2.petsc.ledger import SHORT_SOLVE, Ledger
+from petsc_h2.petsc.model import Model
 from petsc_h2.petsc.options import USUAL_BUDGET, PCSettings
 from petsc_h2.petsc.reporting import logged
 from petsc_h2.petsc.samples import Sampled, Samples, least_columns
@@ -50,22 +51,30 @@ class Adaptive:
         self._allowance = 0  # products that may yet be spent before this solve
         self._refusal = "nothing is known yet"  # why the last review bought nothing
         self._piloted = self._truncated = False
-        self._inverse: Operator | None = None  # None if the memory has changed since
-        self._inverted = self.contest.model
+        self._structured: Operator | None = None  # it may lack the newest batch of the memory
+        self._structured_for: Model | None = None  # None if it is out of date
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        if self._inverse is None or self._inverted is not self.contest.model:
-            self._inverse = None  # frees it first
+        if self._structured_for is not self.contest.model:
+            self._structured = None  # frees it first
             with logged("H2Factor"):
-                self._inverse, self._inverted = self.contest.inverse(self.memory), self.contest.model
-        return self._inverse(x)
+                self._structured = self.contest.structured_inverse(self.memory)
+            self._structured_for = self.contest.model
+        if self._structured is None:
+            return self.memory.corrected(self.contest.solve, x)
+        return self.memory.corrected(self._structured, x, newest_only=True)
 
     def follow(self, system: System) -> None:
         """The operators have changed. The change of ``Pmat`` is known, so it costs no product."""
         change = system.shifted_exact() + self.contest.system.shifted_exact().scaled(-1)
         self.memory.follow(change.__matmul__, system.free)
         self.contest.follow(system)
-        self._inverse = None
+
+    def succeed(self, previous: Adaptive) -> None:
+        """Take over from the policy for other rows of the same Hessian. Only numbers carry over, not vectors."""
+        self.ledger.expect_rate_of(previous.ledger)
+        if level := previous.contest.level():
+            self.contest.start_from(level)
 
     def adopt(self, sampled: Sampled) -> None:
         """Start again from a matrix that was compressed to a tolerance."""
@@ -81,7 +90,9 @@ class Adaptive:
         self._review(solve.reduction)
         expected = ledger.iterations_for(solve.reduction)
         if solve.watched and (expected <= SHORT_SOLVE or self._truncated):
-            why = "the last step was cut short" if self._truncated else f"about {max(expected, 1):.0f} iterations will do"
+            why = (
+                "the last step was cut short" if self._truncated else f"about {max(expected, 1):.0f} iterations will do"
+            )
             self.say(f"no pilot: {why}, with {len(self.memory)} directions in memory")
         else:
             with logged("H2Pilot"):
@@ -102,6 +113,7 @@ class Adaptive:
             if len(steps) > self._piloted:
                 self.contest.observe(steps[self._piloted :], images[self._piloted :])
             self._remember(steps, images, extend=self._piloted)
+        self._structured_for = None
 
     def _pilot(self, solve: Solve, first: float) -> None:
         system, size, target, steps = self.contest.system, first, first * solve.reduction, 0
@@ -137,7 +149,6 @@ class Adaptive:
             self.ledger.discount(dropped / held)
             self.say(f"the Hessian has moved away from {dropped} directions in memory, which are dropped")
         self.memory.trim(self.settings.recycle)
-        self._inverse = None
 
     def _review(self, reduction: float) -> None:
         """Change the model if that pays, while the residual has still to fall by `reduction`."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -29,6 +28,7 @@ class Contest:
         self.say, self._scaler, self._team = say, Scaler(system.partition.tree), system.partition.tree.team
         self._candidates = _plain_models(system)
         self._winner, self._multiple = _PMAT if system.has_exact else _IDENTITY, 1.0
+        self._first_level = 0.0
         self._judged_at = 0  # a count of the scaler's directions
 
     @property
@@ -47,15 +47,17 @@ class Contest:
     def directions_seen(self) -> int:
         return self._scaler.count
 
-    def inverse(self, memory: Memory) -> Operator:
-        """Of the winner, with all that the memory adds to it."""
-        model, multiple = self.model, self._multiple
-        if len(memory) and self._winner == _FITTED and model.system.has_exact and model.scaling.share == 1:
-            directions, rest = self._without_pmat(*memory.pairs)
-            guessed = model.apply_without_pmat(directions)
-            if solve := inverse_after_bfgs(self._team, directions, rest, guessed, memory.batches, model.solve):
-                return partial(memory.corrected, solve, newest_only=True)
-        return partial(memory.corrected, lambda x: multiple * model.solve(x))
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        return self._multiple * self.model.solve(x)
+
+    def structured_inverse(self, memory: Memory) -> Operator | None:
+        """Of the fitted model with the memory's updates of ``Amat − Pmat``, where that is the winner."""
+        model = self.model
+        if not (len(memory) and self._winner == _FITTED and model.system.has_exact and model.scaling.share == 1):
+            return None
+        directions, rest = self._without_pmat(*memory.pairs)
+        guessed = model.apply_without_pmat(directions)
+        return inverse_after_bfgs(self._team, directions, rest, guessed, memory.batches, model.solve)
 
     def low_rank_inverse(self, directions: np.ndarray, images: np.ndarray) -> Operator | None:
         """If a pilot's directions have found all of ``Amat − Pmat``, this beats every candidate."""
@@ -68,7 +70,12 @@ class Contest:
 
     def level(self) -> float:
         """The usual size of the diagonal that the last directions call for."""
-        return self._scaler.level(self._fit(self.system, self.sampled))
+        return self._scaler.level(self._fit(self.system, self.sampled)) if self._scaler.count else self._first_level
+
+    def start_from(self, level: float) -> None:
+        """A guess at the diagonal, until there are directions to fit it to."""
+        self._first_level = level
+        self.use(None)
 
     def follow(self, system: System) -> None:
         fitted, self._candidates = self._candidates.get(_FITTED), _plain_models(system)
@@ -80,7 +87,7 @@ class Contest:
     def use(self, sampled: Sampled | None, exact: bool = False) -> None:
         """Make them the samples of the fitted model. If they are as good as `exact`, it needs no diagonal."""
         if exact:
-            self._scaler = Scaler(self.system.partition.tree)
+            self._scaler, self._first_level = Scaler(self.system.partition.tree), 0.0
         self._candidates[_FITTED] = Model(self.system, self._fit(self.system, sampled), sampled)
         self._winner, self._multiple, self._judged_at = _FITTED, 1.0, 0
         self.review()
@@ -116,7 +123,7 @@ class Contest:
 
     def _fit(self, system: System, sampled: Sampled | None) -> Scaling:
         if not self._scaler.count:
-            return Scaling(np.zeros(system.partition.tree.local_size))
+            return Scaling(np.full(system.partition.tree.local_size, self._first_level))
         return self._scaler.fit(system.shifted_exact(), sampled.matrix if sampled else None, system.free)
 
 

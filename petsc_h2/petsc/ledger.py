@@ -39,6 +39,9 @@ class Ledger:
         self._avoidable += max(self.krylov - self._at_solve - SHORT_SOLVE, 0)
         self._smoothed, self._at_solve = residual, self.krylov
 
+    def expect_rate_of(self, other: Ledger) -> None:
+        self._gains = other._gains[-_WINDOW:]
+
     def discount(self, share: float) -> None:
         """The Hessian has moved away from this share of the past, and will leave samples behind as fast."""
         self._avoidable *= 1 - share

@@ -41,7 +41,9 @@ class Model:
         It is the product of the mean Rayleigh quotients of the model and of its inverse, so it costs no product.
         """
         applied = self.scaling.share * (self.system.shifted_exact() @ directions) + self.apply_without_pmat(directions)
-        dots = np.array([np.einsum("ij,ij->j", *pair) for pair in ((directions, applied), (images, self.solve(images)))])
+        dots = np.array(
+            [np.einsum("ij,ij->j", *pair) for pair in ((directions, applied), (images, self.solve(images)))]
+        )
         above, below = np.abs(self.system.partition.tree.team.sum(dots)).mean(axis=1)
         return (above * below, np.sqrt(above / below)) if 0 < above * below < np.inf else (np.inf, 1.0)
 

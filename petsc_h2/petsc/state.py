@@ -71,7 +71,9 @@ class State:
             if self._adaptive is not None and self._adaptive.contest.system.partition is system.partition:
                 self._adaptive.follow(system)
             else:
-                self._adaptive = Adaptive(system, self.settings, self._say)
+                previous, self._adaptive = self._adaptive, Adaptive(system, self.settings, self._say)
+                if previous is not None and pc.getOperators()[0].getType() == "submatrix":
+                    self._adaptive.succeed(previous)
         assert self._system is not None
         if sampled := self._tracker.sampled_on(self._system.partition):
             self._adaptive.adopt(sampled)
@@ -116,13 +118,14 @@ class State:
     def describe(self) -> list[str]:
         tracker, adaptive, lines = self._tracker, self._adaptive, [describe_settings(self.settings)]
         if adaptive is not None:
-            ledger, model, team = adaptive.ledger, adaptive.contest.model, adaptive.contest.system.partition.tree.team
+            ledger, model, memory = adaptive.ledger, adaptive.contest.model, adaptive.memory
+            team = model.system.partition.tree.team
             return [
                 *lines,
                 *describe_matrix(model.matrix(ledger.samples)),
                 f"factor memory: {model.factors.nbytes / 1e6:.3g} MB",
                 f"lifted pivots: {model.factors.lifted}",
-                f"recycled directions: {len(adaptive.memory)}, in {team.sum(adaptive.memory.local_nbytes) / 1e6:.3g} MB",
+                f"recycled directions: {len(memory)}, in {team.sum(memory.local_nbytes) / 1e6:.3g} MB",
                 f"products spent in all: {self._reader.products} (samples {ledger.samples} in {ledger.purchases} "
                 "purchases, the rest in pilots)",
             ]

@@ -1,0 +1,254 @@
+"""The PC with no tolerance, in Krylov solves."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+import petsc_h2
+from support import (
+    WORLD,
+    Counted,
+    aij,
+    cloud,
+    covariance,
+    entries,
+    graph_laplacian,
+    messages,
+    mine,
+    relative_error,
+    shell,
+    whole,
+)
+
+pytestmark = pytest.mark.mpi
+
+N = 600
+POINTS = cloud(N)
+RNG = np.random.default_rng(0)
+ROTATION = np.linalg.qr(RNG.standard_normal((N, N)))[0]
+PENALTY = sp.csr_array(graph_laplacian(POINTS) + 1e-2 * sp.eye_array(N))
+MISFIT = 100 * np.linalg.matrix_power(covariance(POINTS, 0.05), 2)
+BUMPS = np.exp(-np.square(POINTS[:, None] - cloud(20, seed=3)).sum(axis=2) / 0.01)
+SCALES = np.exp(3 * RNG.standard_normal(N))
+
+
+def with_spectrum(values):
+    """Its eigenvectors are random, so no block has low rank."""
+    return (ROTATION * np.resize(values, N)) @ ROTATION.T
+
+
+def make_ksp(operator, pmat=None, pc="h2", kind="cg"):
+    ksp = PETSc.KSP().create()
+    ksp.setOperators(shell(operator, POINTS), None if pmat is None else aij(pmat))
+    ksp.setType(kind)
+    if kind == "cg":
+        ksp.setNormType(ksp.NormType.UNPRECONDITIONED)
+    ksp.setTolerances(rtol=1e-8, max_it=3000)
+    ksp.pc.setType(pc)
+    ksp.setFromOptions()
+    return ksp
+
+
+def solve(ksp, operator, seed=1, start=None):
+    """Solve, check the true residual, and return the products."""
+    rhs, before = np.random.default_rng(seed).standard_normal(N), operator.products
+    x, b = ksp.getOperators()[0].createVecs()
+    b.array[:] = rhs[mine(N)]
+    if start is not None:
+        x.array[:] = start[mine(N)]
+        ksp.setInitialGuessNonzero(True)
+    ksp.solve(b, x)
+    assert ksp.getConvergedReason() > 0
+    assert np.linalg.norm(operator.matrix @ whole(x.array_r) - rhs) < 1e-5 * np.linalg.norm(rhs)
+    return operator.products - before
+
+
+def products(matrix, pmat, pc):
+    operator = Counted(np.asarray(matrix))
+    return solve(make_ksp(operator, pmat, pc), operator)
+
+
+HARD_TO_BEAT = {
+    "identity": lambda: (np.eye(N), None),
+    "eight eigenvalues": lambda: (with_spectrum(np.geomspace(1, 1e5, 8)), None),
+    "incompressible": lambda: (with_spectrum(np.linspace(1, 3e3, N)), None),
+    "incompressible and long": lambda: (with_spectrum(np.geomspace(1, 1e4, N)), None),
+    "Pmat is exact": lambda: (1e4 * PENALTY.toarray(), PENALTY),
+    "Pmat plus low rank": lambda: (PENALTY + 100 * BUMPS @ BUMPS.T, PENALTY),
+    "Pmat is only equivalent": lambda: (
+        np.sqrt(np.outer(SCALES, SCALES)) * with_spectrum(np.geomspace(1, 30, N)),
+        sp.diags_array(SCALES),
+    ),
+    "Pmat misleads": lambda: (with_spectrum(np.linspace(1, 10, N)), sp.diags_array(SCALES)),
+}
+
+
+@pytest.mark.parametrize("name", HARD_TO_BEAT)
+def test_it_is_never_far_behind_pmat_or_no_preconditioner(name):
+    matrix, pmat = HARD_TO_BEAT[name]()
+    rivals = ["none"] * (name != "Pmat is only equivalent") + ["redundant"] * (
+        pmat is not None and name != "Pmat misleads"
+    )
+    assert products(matrix, pmat, "h2") <= 1.5 * min(products(matrix, pmat, pc) for pc in rivals) + 20
+
+
+def test_it_wins_on_informative_data():
+    assert 1.5 * products(MISFIT + PENALTY, PENALTY, "h2") < min(
+        products(MISFIT + PENALTY, PENALTY, pc) for pc in ("none", "redundant")
+    )
+
+
+def test_a_misfit_of_low_rank_costs_about_its_rank():
+    assert products(PENALTY + 1e4 * BUMPS @ BUMPS.T, PENALTY, "h2") <= BUMPS.shape[1] + 12
+
+
+def test_many_solves_buy_samples_and_become_cheap(options, capfd):
+    options["pc_h2_monitor"], options["pc_h2_recycle"] = True, 32
+    operator = Counted(MISFIT + PENALTY)
+    ksp = make_ksp(operator, PENALTY)
+    counts = [solve(ksp, operator, seed) for seed in range(8)]
+    assert 4 * counts[-1] < counts[0]
+    said = capfd.readouterr().out
+    assert ("would pay for 96 samples" in said and "so they stay" in said) == (WORLD.rank == 0)
+
+
+def test_a_budget_bounds_the_products_before_a_solve(options):
+    options["pc_h2_max_products"] = 30
+    operator = Counted(MISFIT + PENALTY)
+    ksp = make_ksp(operator, PENALTY)
+    assert solve(ksp, operator) - ksp.getIterationNumber() == 30
+
+
+def test_a_lag_builds_at_fixed_intervals(options):
+    options["pc_h2_lag"] = 3
+    operator = Counted(MISFIT + PENALTY)
+    ksp, built = make_ksp(operator, PENALTY), []
+    for _ in range(5):
+        ksp.getOperators()[0].assemble()
+        built.append(solve(ksp, operator) > ksp.getIterationNumber())
+    assert built == [True, False, False, True, False]
+
+
+def test_get_matrix_is_accurate_and_its_products_are_not_lost():
+    operator = Counted(MISFIT + PENALTY)
+    ksp = make_ksp(operator, PENALTY)
+    first = solve(ksp, operator)
+    matrix = petsc_h2.get_matrix(ksp.pc)
+    assert relative_error(entries(matrix) - PENALTY, MISFIT) <= 1e-4
+    assert petsc_h2.get_matrix(ksp.pc) is matrix
+    assert 4 * solve(ksp, operator, seed=2) < first
+
+
+def test_the_pc_is_a_fixed_positive_definite_matrix_after_a_solve():
+    operator = Counted(MISFIT + PENALTY)
+    ksp = make_ksp(operator, PENALTY)
+    solve(ksp, operator)
+    block = PETSc.Mat().createDense((ksp.getOperators()[0].getSizes()[0], (None, N))).setUp()
+    block.getDenseArray()[:] = np.eye(N)[mine(N)]
+    block.assemble()
+    before = operator.products
+    ksp.pc.matApply(block, result := block.duplicate())
+    inverse = whole(result.getDenseArray())
+    assert operator.products == before
+    assert relative_error(inverse.T, inverse) < 1e-7
+    assert np.linalg.eigvalsh(inverse)[0] > 0
+
+
+@pytest.mark.parametrize("kind", ["gmres", "fgmres", "minres", "bcgs", "fcg", "pipecg", "cr", "gltr"])
+def test_other_krylov_methods(kind):
+    operator = Counted(MISFIT + PENALTY)
+    ksp = make_ksp(operator, PENALTY, kind=kind)
+    assert solve(ksp, operator) < products(MISFIT + PENALTY, PENALTY, "none")
+
+
+def test_an_indefinite_system_by_minres():
+    operator = Counted(MISFIT + PENALTY - 2e4 * np.outer(ROTATION[:, 0], ROTATION[:, 0]))
+    ksp = make_ksp(operator, PENALTY, kind="minres")
+    assert solve(ksp, operator) < solve(make_ksp(operator, PENALTY, "redundant", "minres"), operator)
+
+
+def test_an_initial_guess_and_a_zero_right_hand_side():
+    operator = Counted(MISFIT + PENALTY)
+    ksp = make_ksp(operator, PENALTY)
+    x, b = ksp.getOperators()[0].createVecs()
+    ksp.solve(b, x)
+    assert (x.norm(), operator.products) == (0, 0)
+    solve(ksp, operator, start=np.full(N, 1e-3))
+    assert ksp.getIterationNumber() <= 6
+
+
+def test_an_operator_that_changes_in_secret():
+    operator = Counted(MISFIT + PENALTY)
+    ksp = make_ksp(operator, PENALTY)
+    first = solve(ksp, operator)
+    operator.matrix = 0.01 * MISFIT + PENALTY
+    assert solve(ksp, operator, seed=2) < 2 * first
+
+
+def test_reuse_spends_nothing():
+    operator = Counted(MISFIT + PENALTY)
+    ksp = make_ksp(operator, PENALTY)
+    solve(ksp, operator)
+    ksp.pc.setReusePreconditioner(True)
+    assert solve(ksp, operator, seed=2) == ksp.getIterationNumber()
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e30])
+def test_rows_pinned_by_a_penalty(penalty):
+    sparse = sp.csr_array(PENALTY + sp.diags_array(penalty * (POINTS[:, 0] < 0.05)))
+    assert products(MISFIT + sparse, sparse, "h2") < 1.3 * products(MISFIT + PENALTY, PENALTY, "h2")
+
+
+def test_a_singular_pmat():
+    singular = graph_laplacian(POINTS)
+    assert products(MISFIT + singular, singular, "h2") < 1.3 * products(MISFIT + PENALTY, PENALTY, "h2")
+
+
+@pytest.mark.parametrize(("fault", "message"), [(np.nan, "NaN or infinite"), (np.triu(MISFIT), "not symmetric")])
+def test_it_names_a_bad_operator_and_recovers(fault, message):
+    operator = Counted(MISFIT + PENALTY + fault)
+    ksp = make_ksp(operator, PENALTY)
+    with pytest.raises((ValueError, PETSc.Error)) as caught:
+        solve(ksp, operator)
+    assert message in messages(caught.value)
+    operator.matrix = MISFIT + PENALTY
+    solve(ksp, operator)
+
+
+def test_the_view_counts_every_product(capfd):
+    operator = Counted(MISFIT + PENALTY)
+    ksp = make_ksp(operator, PENALTY)
+    ours = solve(ksp, operator) - ksp.getIterationNumber()
+    ksp.view()
+    assert (f"products spent in all: {ours} " in capfd.readouterr().out) == (WORLD.rank == 0)
+    assert operator.products == ours + ksp.getIterationNumber()
+
+
+def test_inside_a_composite_pc(options):
+    options["pc_composite_type"], options["pc_composite_pcs"] = "additive", "h2,none"
+    operator = Counted(1e-3 * (MISFIT + PENALTY))
+    ksp = make_ksp(operator, 1e-3 * PENALTY, "composite")
+    solve(ksp, operator)
+    assert ksp.getIterationNumber() <= 30
+
+
+@pytest.mark.parametrize("inner", ["preonly", "cg"])
+def test_inside_a_field_split(options, inner):
+    options["fieldsplit_dense_pc_type"], options["fieldsplit_dense_ksp_type"] = "h2", inner
+    options["fieldsplit_dense_ksp_rtol"], options["pc_fieldsplit_diag_use_amat"] = 1e-10, True
+    options["fieldsplit_sparse_pc_type"] = "redundant"
+    operator, sparse = Counted(MISFIT + PENALTY), aij(PENALTY)
+    amat = PETSc.Mat().createNest([[shell(operator, POINTS), None], [None, sparse]])
+    ksp = PETSc.KSP().create()
+    ksp.setOperators(amat, PETSc.Mat().createNest([[aij(PENALTY), None], [None, sparse]]))
+    ksp.setType("fgmres")
+    ksp.setTolerances(rtol=1e-9)
+    ksp.pc.setType("fieldsplit")
+    ksp.pc.setFieldSplitIS(*zip(("dense", "sparse"), amat.getNestISs()[0], strict=True))
+    ksp.setFromOptions()
+    x, b = amat.createVecs()
+    b.set(1)
+    ksp.solve(b, x)
+    assert (amat * x - b).norm() < 1e-8 * b.norm()
+    assert ksp.getIterationNumber() <= 15

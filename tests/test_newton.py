@@ -1,0 +1,136 @@
+"""The PC with no tolerance, in TAO and SNES."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from petsc4py import PETSc
+from scipy.optimize import minimize
+
+import petsc_h2
+from support import Counted, aij, cloud, covariance, graph_laplacian, mine, shell, whole
+
+pytestmark = pytest.mark.mpi
+
+N = 400
+POINTS = cloud(N)
+MISFIT = 30 * np.linalg.matrix_power(covariance(POINTS, 0.08), 2)
+LAPLACIAN = 0.05 * graph_laplacian(POINTS)
+LOAD = MISFIT @ np.sin(7 * POINTS[:, 0] + 3 * POINTS[:, 1])
+TOLERANCE = 0.03  # of the gradient; far below it, rounding in the objective stops the line searches
+PREFIXES = {"tron": "", "bnls": "tao_bnk_", "bntr": "tao_bnk_", "bntl": "tao_bnk_"}
+
+
+class Objective:
+    """A quadratic plus ``Σ m²/20 + m⁴/200 + well · cos(3 m)``. The wells make it indefinite at the start."""
+
+    def __init__(self, well=0.0):
+        self.well, self.operator = well, Counted(MISFIT)
+        self.amat, self.pmat = shell(self.operator, POINTS), aij(LAPLACIAN + sp.eye_array(N))
+
+    def __call__(self, m):
+        linear = MISFIT @ m + LAPLACIAN @ m
+        value = m @ (linear / 2 - LOAD) + (0.05 * m**2 + 0.005 * m**4 + self.well * np.cos(3 * m)).sum()
+        return value, linear - LOAD + 0.1 * m + 0.02 * m**3 - 3 * self.well * np.sin(3 * m)
+
+    def evaluate(self, solver, x, gradient):
+        value, slope = self(whole(x.array_r))
+        gradient.array[:] = slope[mine(N)]
+        return value
+
+    def linearize(self, solver, x, amat, pmat):
+        m = whole(x.array_r)
+        sparse = LAPLACIAN + sp.diags_array(0.1 + 0.06 * m**2)
+        aij(sparse).copy(pmat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self.operator.matrix = MISFIT + sparse - np.diag(9 * self.well * np.cos(3 * m))
+        amat.assemble()
+
+
+def run_tao(options, solver, pc="h2", attach=False, well=0.0, bounds=None):
+    """The objective, with its count of products, and the solution."""
+    options[f"{PREFIXES.get(solver, f'tao_{solver}_')}pc_type"], options["tao_ksp_ew"] = pc, True
+    objective, tao = Objective(well), PETSc.TAO().create()
+    x, gradient = objective.pmat.createVecs()
+    tao.setType(solver)
+    tao.setSolution(x)
+    tao.setObjectiveGradient(objective.evaluate, gradient)
+    tao.setHessian(objective.linearize, objective.amat, objective.pmat)
+    if bounds:
+        lower, upper = x.duplicate(), x.duplicate()
+        lower.set(bounds[0]), upper.set(bounds[1])
+        tao.setVariableBounds(lower, upper)
+    tao.setTolerances(gatol=TOLERANCE, grtol=0, gttol=0)
+    tao.setMaximumIterations(500)
+    tao.setFromOptions()
+    if attach:
+        petsc_h2.attach(tao)
+    tao.solve()
+    assert tao.getConvergedReason() > 0, tao.getSolutionStatus()
+    return objective, whole(x.array_r)
+
+
+@pytest.mark.parametrize("solver", ["nls", "ntr", "ntl"])
+def test_it_saves_products(options, solver):
+    ours, solution = run_tao(options, solver, attach=True)  # which does nothing without bounds
+    assert np.linalg.norm(ours(solution)[1]) <= TOLERANCE
+    assert 1.5 * ours.operator.products < run_tao(options, solver, "none")[0].operator.products
+
+
+@pytest.mark.parametrize("solver", ["nls", "ntr", "ntl", "bnls"])
+def test_an_indefinite_start(options, solver):
+    start = Objective(well=5.0)
+    start.linearize(None, start.pmat.createVecRight(), start.amat, start.pmat)
+    assert np.linalg.eigvalsh(start.operator.matrix)[0] < 0
+    objective, solution = run_tao(options, solver, well=5.0)
+    assert np.linalg.norm(objective(solution)[1]) <= TOLERANCE
+    assert np.linalg.eigvalsh(objective.operator.matrix)[0] > 0
+
+
+@pytest.mark.parametrize("solver", PREFIXES)
+def test_bounds(options, solver):
+    bounds = -0.97, 0.97
+    attached, solution = run_tao(options, solver, attach=True, bounds=bounds)
+    settings = {"ftol": 0, "maxiter": 3000}
+    expected = minimize(attached, np.zeros(N), jac=True, bounds=[bounds] * N, options=settings)
+    assert 20 < (abs(solution) == 0.97).sum() < N - 20
+    assert attached(solution)[0] == pytest.approx(expected.fun, rel=1e-7)
+    plain = run_tao(options, solver, "none", bounds=bounds)[0].operator.products
+    assert attached.operator.products < plain
+    unattached, solution = run_tao(options, solver, bounds=bounds)
+    assert unattached(solution)[0] == pytest.approx(expected.fun, rel=1e-7)
+    assert unattached.operator.products < 1.5 * plain + 20
+
+
+def test_a_change_of_the_active_set_costs_no_build(options, capfd):
+    options["tao_bnk_pc_h2_rtol"], options["tao_bnk_pc_h2_monitor"] = 1e-5, True
+    objective, _ = run_tao(options, "bnls", attach=True, bounds=(-0.97, 0.97))
+    assert "part moved" not in capfd.readouterr().out
+    assert objective.operator.products < 2 * N
+
+
+def test_attach_refuses_what_it_cannot_use():
+    with pytest.raises(TypeError, match="takes a PETSc TAO"):
+        petsc_h2.attach(PETSc.KSP().create())
+    tao = PETSc.TAO().create()
+    tao.setType("blmvm")
+    with pytest.raises(ValueError, match="choose a Newton solver"):
+        petsc_h2.attach(tao)
+    tao.setType("bnls")
+    with pytest.raises(ValueError, match="call attach after setHessian"):
+        petsc_h2.attach(tao)
+
+
+@pytest.mark.parametrize("kind", ["cg", "gmres"])
+def test_snes(options, kind):
+    def products(pc):
+        options["pc_type"], options["ksp_type"], options["ksp_gmres_restart"] = pc, kind, 200
+        objective, snes = Objective(), PETSc.SNES().create()
+        x, residual = objective.pmat.createVecs()
+        snes.setFunction(objective.evaluate, residual)
+        snes.setJacobian(objective.linearize, objective.amat, objective.pmat)
+        snes.setTolerances(atol=1e-6, rtol=0, stol=0)
+        snes.setFromOptions()
+        snes.solve(None, x)
+        assert np.linalg.norm(objective(whole(x.array_r))[1]) <= 1e-6
+        return objective.operator.products
+
+    assert products("h2") < products("none")
