@@ -18,6 +18,7 @@ from .problem import Product
 
 _BLOCK = 16
 _LANCZOS_STEPS = 8
+_DAMPING = 1e-11  # of the norm; without it, rounding spoils the factor as the space nears the operator's rank
 
 
 class OutOfTime(Exception):
@@ -142,7 +143,7 @@ def global_low_rank(
                 if not waiting:
                     return curve
             values, vectors = np.linalg.eigh(total(fresh.T @ images))
-            scales = np.where(values > 1e-13 * norm, 1 / np.sqrt(np.abs(values) + 1e-300), 0.0)
+            scales = (np.abs(values) + _DAMPING * norm) ** -0.5
             tests[spent : spent + _BLOCK], factor[spent : spent + _BLOCK] = fresh.T, (images @ (vectors * scales)).T
             spent, fresh = spent + _BLOCK, images if krylov else mine(rng.standard_normal((n, _BLOCK)))
         curve.stop(name, "budget", spent)

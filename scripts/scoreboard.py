@@ -15,6 +15,7 @@ from typing import Any
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # NumPy reads it when it loads
 
+from held_out import HELD_OUT
 from petsc4py import PETSc
 
 from petsc_h2_apps import baselines
@@ -28,7 +29,7 @@ SIZES = {
     "helmholtz": "--omega 12 20 30 --sources 16",
     "maxwell": "--preset medium",
     "minimal_surface": "",
-}
+} | dict.fromkeys(HELD_OUT, "")
 OURS, LBFGS, TIGHT = "H2", "L-BFGS", ", no EW"
 _PRECONDITIONERS = {OURS: choose_h2, **baselines.BASELINES, "lmvm": baselines.lmvm}
 METHODS = [*_PRECONDITIONERS, *(name + TIGHT for name in _PRECONDITIONERS), LBFGS]
@@ -83,6 +84,8 @@ def _cell(figures: dict[str, Any]) -> str:
 
 
 def _problem(name: str, words: str) -> Any:
+    if name in HELD_OUT:
+        return HELD_OUT[name](words == "--small")
     application, parser = importlib.import_module(f"petsc_h2_apps.{name}"), argparse.ArgumentParser()
     application.add_arguments(parser)
     return application.make_problem(parser.parse_args(words.split()))
