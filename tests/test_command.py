@@ -1,10 +1,11 @@
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from support import command
+from support import command, run_python
 
 
 def table(output):
@@ -77,3 +78,25 @@ def test_a_study_and_its_time_limit(tmp_path):
     assert single["low_rank"]["ranks"][-1] <= 2 * 44  # twice the receivers
     assert many["low_rank"]["ranks"][-1] > single["low_rank"]["ranks"][-1]
     assert {case["H2"]["cut_short"] for case in cases(1e-9)} == {"time limit"}
+
+
+def test_the_scoreboard_resumes(tmp_path):
+    def run(*words):
+        script = Path(__file__).parent.parent / "scripts" / "scoreboard.py"
+        return run_python(script, "minimal_surface", "--small", *words, cwd=tmp_path)
+
+    status, output = run("--budget", 60)
+    assert status == 0, output
+    assert "minimal_surface, H2: " in output
+    assert "minimal_surface, none: 60 / " in output
+    status, output = run("--budget", 300)
+    assert "minimal_surface, H2: " not in output
+    (solves,) = json.loads((tmp_path / "scoreboard.json").read_text()).values()
+    assert solves["none"]["converged"]
+    assert solves["H2"]["objective"] == pytest.approx(solves["none"]["objective"], rel=1e-10)
+    assert f"| {solves['regularization']['products'] / solves['H2']['products']:.1f} |" in output
+
+    (tmp_path / "scoreboard.json").write_text("[1]")
+    status, output = run()
+    assert (status, (tmp_path / "scoreboard.json").read_text()) == (1, "[1]")
+    assert "is no scoreboard" in output

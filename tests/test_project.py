@@ -3,6 +3,8 @@ import re
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
+
 import petsc_h2
 from petsc_h2.petsc.options import PCSettings
 
@@ -40,10 +42,23 @@ def test_every_option_is_documented():
         assert f"| `{setting.name}`" in page
 
 
-def test_the_readme_example():
+def run_example(page):
     (example,) = (
-        code for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S) if "import" in code
+        code for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S) if "import" in code
     )
     exec(example, names := {})
+    return names
+
+
+def test_the_guide_to_a_regularization_that_is_not_sparse():
+    names = run_example("docs/guides.md")
+    blur, stiffness = names["blur"], names["K"].toarray()
+    hessian = 1e5 * blur.T @ blur + stiffness @ np.linalg.solve(names["M"].toarray(), stiffness)
+    expected = np.linalg.solve(hessian, -names["gradient"].array)
+    assert np.linalg.norm(names["step"].array - expected) < 1e-3 * np.linalg.norm(expected)
+
+
+def test_the_readme_example():
+    names = run_example("README.md")
     assert names["H"].report.converged
     assert abs(names["A"] @ names["x"] + names["x"] - 1).max() < 0.01
