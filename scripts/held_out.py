@@ -11,7 +11,7 @@ from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
 
 from petsc_h2_apps.plots import Maps
-from petsc_h2_apps.problem import Problem, Product
+from petsc_h2_apps.problem import Problem, Product, capped_exp
 from petsc_h2_apps.regularizers import H1, TotalVariation
 from petsc_h2_apps.spaces import Simplices
 
@@ -39,9 +39,9 @@ class _Misfit:
     def _linearized(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The data, and the diagonals on either side of ``G`` in the Jacobian."""
         if self._outer:
-            predicted = np.exp(self._matrix @ m)
-            return predicted, predicted, np.ones(len(m))
-        return self._matrix @ np.exp(m), np.ones(self.data_count), np.exp(m)
+            return *capped_exp(self._matrix @ m), np.ones(len(m))
+        density, slope = capped_exp(m)
+        return self._matrix @ density, np.ones(self.data_count), slope
 
 
 def tomography(small: bool) -> Problem:

@@ -140,6 +140,17 @@ def test_get_matrix_is_accurate_and_its_products_are_not_lost():
     assert 4 * solve(ksp, operator, seed=2) < first
 
 
+def test_get_matrix_follows_each_set_up():
+    operator = Counted(MISFIT + PENALTY)
+    ksp = make_ksp(operator, PENALTY)
+    for factor in (1, 3):
+        operator.matrix = factor * (MISFIT + PENALTY)
+        ksp.getOperators()[1].scale(factor)
+        ksp.setUp()
+        assert relative_error(entries(petsc_h2.get_matrix(ksp.pc)), operator.matrix) <= 1e-4
+    assert 4 * solve(ksp, operator) < products(operator.matrix, 3 * PENALTY, "h2")
+
+
 def test_the_pc_is_a_fixed_positive_definite_matrix_after_a_solve():
     operator = Counted(MISFIT + PENALTY)
     ksp = make_ksp(operator, PENALTY)

@@ -109,10 +109,11 @@ class State:
 
     def matrix(self, pc: Any) -> H2Matrix | None:
         """Always to a tolerance: the adaptive model is a preconditioner, and no stand-in for the Hessian."""
-        if self._tracker.matrix is None and self._adaptive is not None:
+        if self._seen is None:
+            if self._waiting:
+                self._track(pc)
+        elif self._tracker.matrix is None and self._adaptive is not None:
             self._tracker.follow(self._adaptive.contest.system, changed=True)
-        elif self._tracker.matrix is None and self._waiting:
-            self._track(pc)
         return self._tracker.matrix
 
     def describe(self) -> list[str]:
