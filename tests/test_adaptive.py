@@ -146,7 +146,7 @@ def test_get_matrix_follows_each_set_up():
     for factor in (1, 3):
         operator.matrix = factor * (MISFIT + PENALTY)
         ksp.getOperators()[1].scale(factor)
-        ksp.setUp()
+        ksp.pc.setUp()
         assert relative_error(entries(petsc_h2.get_matrix(ksp.pc)), operator.matrix) <= 1e-4
     assert 4 * solve(ksp, operator) < products(operator.matrix, 3 * PENALTY, "h2")
 
