@@ -151,19 +151,31 @@ def test_get_matrix_follows_each_set_up():
     assert 4 * solve(ksp, operator) < products(operator.matrix, 3 * PENALTY, "h2")
 
 
-def test_the_pc_is_a_fixed_positive_definite_matrix_after_a_solve():
-    operator = Counted(MISFIT + PENALTY)
-    ksp = make_ksp(operator, PENALTY)
-    solve(ksp, operator)
+def pc_matrix(ksp):
     block = PETSc.Mat().createDense((ksp.getOperators()[0].getSizes()[0], (None, N))).setUp()
     block.getDenseArray()[:] = np.eye(N)[mine(N)]
     block.assemble()
-    before = operator.products
     ksp.pc.matApply(block, result := block.duplicate())
-    inverse = whole(result.getDenseArray())
-    assert operator.products == before
-    assert relative_error(inverse.T, inverse) < 1e-7
-    assert np.linalg.eigvalsh(inverse)[0] > 0
+    return whole(result.getDenseArray())
+
+
+def test_during_a_solve_the_pc_is_a_fixed_positive_definite_matrix():
+    operator, seen = Counted(MISFIT + PENALTY), []
+    ksp = make_ksp(operator, PENALTY)
+    solve(ksp, operator)
+    ksp.setMonitor(lambda ksp, *_: seen.append(pc_matrix(ksp)))
+    solve(ksp, operator, seed=2)
+    assert len(seen) > 1
+    assert np.array_equal(seen[0], seen[-1])
+    assert relative_error(seen[0].T, seen[0]) < 1e-7
+    assert np.linalg.eigvalsh(seen[0])[0] > 0
+
+
+def test_outside_a_solve_it_is_an_accurate_inverse():
+    operator = Counted(MISFIT + 1e3 * PENALTY)
+    ksp = make_ksp(operator, 1e3 * PENALTY)
+    solve(ksp, operator)
+    assert relative_error(pc_matrix(ksp), np.linalg.inv(operator.matrix)) < 0.01
 
 
 @pytest.mark.parametrize("kind", ["gmres", "fgmres", "minres", "bcgs", "fcg", "pipecg", "cr", "gltr"])
@@ -173,10 +185,12 @@ def test_other_krylov_methods(kind):
     assert solve(ksp, operator) < products(MISFIT + PENALTY, PENALTY, "none")
 
 
-def test_an_indefinite_system_by_minres():
-    operator = Counted(MISFIT + PENALTY - 2e4 * np.outer(ROTATION[:, 0], ROTATION[:, 0]))
-    ksp = make_ksp(operator, PENALTY, kind="minres")
-    assert solve(ksp, operator) < solve(make_ksp(operator, PENALTY, "redundant", "minres"), operator)
+@pytest.mark.parametrize("kind", ["minres", "gmres", "cg"])
+def test_a_system_that_is_not_positive_definite_is_compressed_once(kind):
+    operator = Counted(-with_spectrum([1, 2, 3] if kind == "cg" else [1, 2, -1, -2]))
+    ksp = make_ksp(operator, PENALTY, kind=kind)
+    assert solve(ksp, operator) < N + 30
+    assert solve(ksp, operator, seed=2) <= 5
 
 
 def test_an_initial_guess_and_a_zero_right_hand_side():
@@ -197,12 +211,49 @@ def test_an_operator_that_changes_in_secret():
     assert solve(ksp, operator, seed=2) < 2 * first
 
 
-def test_reuse_spends_nothing():
+def test_a_pc_for_reuse_is_built_once_in_full():
     operator = Counted(MISFIT + PENALTY)
     ksp = make_ksp(operator, PENALTY)
-    solve(ksp, operator)
+    first = solve(ksp, operator)
     ksp.pc.setReusePreconditioner(True)
-    assert solve(ksp, operator, seed=2) == ksp.getIterationNumber()
+    solve(ksp, operator, seed=2)
+    ksp.getOperators()[0].assemble()
+    assert solve(ksp, operator, seed=3) == ksp.getIterationNumber() < first / 4
+
+
+@pytest.mark.parametrize("noise", [1e-7, 1e-3])
+def test_noisy_products_are_no_asymmetry_and_do_not_hold_the_pilot(noise):
+    class Noisy(Counted):
+        def __call__(self, x):
+            exact = super().__call__(x)
+            return exact * (1 + noise * np.random.default_rng(self.products).standard_normal(exact.shape))
+
+    def count(pc):
+        operator = Noisy(with_spectrum(np.linspace(1, 10, N)))
+        ksp = make_ksp(operator, sp.eye_array(N), pc)
+        x, b = ksp.getOperators()[0].createVecs()
+        for seed in range(4):
+            b.array[:] = np.random.default_rng(seed).standard_normal(N)[mine(N)]
+            ksp.solve(b, x)
+            assert ksp.getConvergedReason() > 0
+        return operator.products
+
+    assert count("h2") < 2 * count("none")
+
+
+def test_the_pilot_heeds_an_absolute_tolerance():
+    def count(atol):
+        operator = Counted(with_spectrum(np.geomspace(1, 100, N)))
+        ksp = make_ksp(operator)
+        ksp.setNormType(ksp.NormType.PRECONDITIONED)
+        ksp.setTolerances(rtol=1e-30, atol=atol)
+        x, b = ksp.getOperators()[0].createVecs()
+        b.set(1)
+        ksp.solve(b, x)
+        assert np.linalg.norm(whole(x.array_r) - np.linalg.solve(operator.matrix, np.ones(N))) < 30 * atol
+        return operator.products
+
+    assert 2 * count(1e-2) < count(1e-9)
 
 
 @pytest.mark.parametrize("penalty", [1e8, 1e30])

@@ -107,6 +107,13 @@ def test_a_change_of_the_active_set_costs_no_build(options, capfd):
     assert objective.operator.products < 2 * N
 
 
+def test_attach_with_first_order_steps_in_between(options):
+    expected, solution = run_tao(options, "bnls", "none", bounds=(-0.97, 0.97))
+    options["tao_bnk_max_cg_its"] = 2
+    objective, found = run_tao(options, "bnls", attach=True, bounds=(-0.97, 0.97))
+    assert objective(found)[0] == pytest.approx(expected(solution)[0], rel=1e-7)
+
+
 def test_attach_refuses_what_it_cannot_use():
     with pytest.raises(TypeError, match="takes a PETSc TAO"):
         petsc_h2.attach(PETSc.KSP().create())

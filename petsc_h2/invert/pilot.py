@@ -7,6 +7,7 @@ import numpy as np
 from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.team import Team
 
+NEGATIVE_CURVATURE = "negative curvature"
 _ASYMMETRY_LIMIT = 1e-2  # of the norm; below it, asymmetry is taken for the noise of inexact solves
 
 
@@ -33,20 +34,25 @@ class Pilot:
         for _ in range(2):
             direction -= self._team.sum(images @ direction) @ directions
         image = self._operator(direction[:, None])[:, 0]
-        # The last direction is conjugate to this one, so in a symmetric operator `skew` is zero.
-        dots = [direction @ image, direction @ self.residual, (directions[-1:] @ image).sum()]
-        curvature, slope, skew, *squares = self._team.sum(np.array([*dots, direction @ direction, image @ image]))
+        dots = [direction @ image, direction @ self.residual, direction @ direction, image @ image]
+        across = [(directions[-1:] @ image).sum(), (images[-1:] @ direction).sum()]  # equal in a symmetric operator
+        curvature, slope, *squares, forth, back = self._team.sum(np.array(dots + across))
         length, image_length = np.sqrt(squares)
-        self._require_symmetry(abs(skew), length, image_length)
+        self._require_symmetry(abs(forth - back), length, image_length)
         if not curvature > 0:
-            return "negative curvature" if curvature else "a direction without curvature"
+            return NEGATIVE_CURVATURE if curvature else "a direction without curvature"
         scale, last = 1 / np.sqrt(curvature), self._count
-        if abs(skew) * scale > 0.5:
+        if abs(forth) * scale > 0.5:  # it should be conjugate to the last
             return "the noise in the products"
         self._directions[last], self._images[last] = scale * direction, scale * image
         self._weights[last], self._last_length = scale * slope, scale * length
         self.residual -= slope / curvature * image
         self._count += 1
+        # Inexact products leave a part along the earlier directions, which no later one could remove.
+        directions, images = self.pairs
+        leftover = self._team.sum(directions @ self.residual)
+        self._weights[: self._count] += leftover
+        self.residual -= leftover @ images
         return None
 
     def _require_symmetry(self, skew: float, length: float, image_length: float) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from petsc_h2.build.drift import PROBES
-from petsc_h2.invert.pilot import Pilot
+from petsc_h2.invert.pilot import NEGATIVE_CURVATURE, Pilot
 from petsc_h2.invert.recycle import Memory
 from petsc_h2.matrix.norms import column_size
 from petsc_h2.matrix.product import Operator
@@ -19,7 +19,9 @@ from petsc_h2.petsc.options import USUAL_BUDGET, PCSettings
 from petsc_h2.petsc.reporting import logged
 from petsc_h2.petsc.samples import Sampled, Samples, least_columns
 from petsc_h2.petsc.system import System
+from petsc_h2.tree.random import gaussian_columns
 
+_TRUST_REGION = ("stcg", "nash", "gltr", "qcg")
 _REVIEW_EVERY = 4  # steps of the pilot
 
 
@@ -31,6 +33,8 @@ class Solve:
     reduction: float  # of its norm
     max_iterations: int
     watched: bool  # whether its own products will come to `finish`
+    kind: str  # the type of the KSP
+    preconditioned_atol: float  # zero if its norm is another
 
 
 class Adaptive:
@@ -50,7 +54,7 @@ class Adaptive:
         self._checked_in = 0  # the last solve in which the samples were known to be of the Hessian
         self._allowance = 0  # products that may yet be spent before this solve
         self._refusal = "nothing is known yet"  # why the last review bought nothing
-        self._piloted = self._truncated = False
+        self._piloted = self._truncated = self.unsuited = False
         self._structured: Operator | None = None  # it may lack the newest batch of the memory
         self._structured_for: Model | None = None  # None if it is out of date
 
@@ -73,6 +77,7 @@ class Adaptive:
     def succeed(self, previous: Adaptive) -> None:
         """Take over from the policy for other rows of the same Hessian. Only numbers carry over, not vectors."""
         self.ledger.expect_rate_of(previous.ledger)
+        self._truncated = previous._truncated
         if level := previous.contest.level():
             self.contest.start_from(level)
 
@@ -82,6 +87,7 @@ class Adaptive:
         self.contest.use(sampled, exact=True)
 
     def prepare(self, solve: Solve) -> None:
+        """If this sets `unsuited`, the solve must have another preconditioner."""
         size, ledger = column_size(self._team, solve.residual), self.ledger
         self._piloted, self._allowance = False, self.settings.max_products or max(solve.max_iterations, USUAL_BUDGET)
         ledger.begin_solve(size)
@@ -124,6 +130,7 @@ class Adaptive:
             if obstacle := pilot.step(low_rank or self.apply):
                 self.ledger.krylov += 1
                 why = f"it met {obstacle}"
+                self.unsuited = obstacle == NEGATIVE_CURVATURE and self._goes_on_past_it(solve.kind)
                 break
             size = column_size(self._team, pilot.residual[:, None])
             self.ledger.record(size)
@@ -135,6 +142,10 @@ class Adaptive:
                     self._review(1.0)
                 break
             if steps % _REVIEW_EVERY == 0 or self.contest.directions_seen < _REVIEW_EVERY:
+                atol, residual = solve.preconditioned_atol, pilot.residual[:, None]
+                if atol and column_size(self._team, self.apply(residual)) <= atol:
+                    why = "the KSP can finish"
+                    break
                 self._review(target / size)
                 if low_rank := self.contest.low_rank_inverse(*pilot.pairs):
                     self.say(f"the pilot's first {steps} products show Amat − Pmat to be of low rank")
@@ -142,6 +153,14 @@ class Adaptive:
         self._piloted = len(pilot.pairs[0]) > 0
         if self._piloted:
             self._remember(*pilot.pairs)
+
+    def _goes_on_past_it(self, kind: str) -> bool:
+        """Whether the KSP will solve in full a system with negative curvature. CG does if no curvature is positive."""
+        if kind != "cg":
+            return kind not in _TRUST_REGION
+        system = self.contest.system
+        probe = system.on_free(gaussian_columns(system.partition.tree, 1, self.settings.seed))
+        return bool(self._team.sum(np.vdot(probe, system.product(probe))) < 0)
 
     def _remember(self, directions: np.ndarray, images: np.ndarray, extend: bool = False) -> None:
         held = len(self.memory)

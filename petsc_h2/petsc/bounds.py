@@ -38,20 +38,15 @@ def whole_operators(pc: Any) -> tuple[Any, Any] | None:
     return attached[:2] if attached and attached[0].getSize() != pc.getOperators()[0].getSize() else None
 
 
-def free_rows(team: Team, pc: Any, rhs: Any) -> np.ndarray:
+def free_rows(team: Team, pc: Any, rhs: Any) -> np.ndarray | None:
     """The local rows of the whole Hessian that the PC's part has. Collective.
 
     PETSc has no getter for them, but the right-hand side is those rows of TAO's gradient, up to its sign.
+    It is None if that fails, as when the CG steps of ``-tao_bnk_max_cg_its`` have cleared other rows.
     """
     gradient, wanted = np.abs(pc.getAttr(_KEY)[2].array_r), np.abs(rhs.array_r)
     rows = np.flatnonzero(gradient)  # TAO clears the gradient in the active rows
-    with team.agree():
-        if not np.array_equal(gradient[rows], wanted):
-            remaining = enumerate(gradient.tolist())
-            rows = np.array([next((i for i, g in remaining if g == value), -1) for value in wanted.tolist()], int)
-        if (rows < 0).any():
-            raise ValueError(
-                "the right-hand side is no part of the attached TAO's gradient; "
-                "call petsc_h2.attach(tao) again after giving it another gradient or Hessian, or leave attach out"
-            )
-    return rows
+    if not np.array_equal(gradient[rows], wanted):
+        remaining = enumerate(gradient.tolist())
+        rows = np.array([next((i for i, g in remaining if g == value), -1) for value in wanted.tolist()], int)
+    return None if team.any(bool((rows < 0).any())) else rows

@@ -27,13 +27,13 @@ class Contest:
     def __init__(self, system: System, say: Callable[[str], None]) -> None:
         self.say, self._scaler, self._team = say, Scaler(system.partition.tree), system.partition.tree.team
         self._candidates = _plain_models(system)
-        self._winner, self._multiple = _PMAT if system.has_exact else _IDENTITY, 1.0
+        self.winner, self._multiple = _PMAT if system.has_exact else _IDENTITY, 1.0
         self._first_level = 0.0
         self._judged_at = 0  # a count of the scaler's directions
 
     @property
     def model(self) -> Model:
-        return self._candidates[self._winner]
+        return self._candidates[self.winner]
 
     @property
     def system(self) -> System:
@@ -53,7 +53,7 @@ class Contest:
     def structured_inverse(self, memory: Memory) -> Operator | None:
         """Of the fitted model with the memory's updates of ``Amat − Pmat``, where that is the winner."""
         model = self.model
-        if not (len(memory) and self._winner == _FITTED and model.system.has_exact and model.scaling.share == 1):
+        if not (len(memory) and self.winner == _FITTED and model.system.has_exact and model.scaling.share == 1):
             return None
         directions, rest = self._without_pmat(*memory.pairs)
         guessed = model.apply_without_pmat(directions)
@@ -81,15 +81,15 @@ class Contest:
         fitted, self._candidates = self._candidates.get(_FITTED), _plain_models(system)
         if fitted is not None:
             self._candidates[_FITTED] = Model(system, self._fit(system, fitted.sampled), fitted.sampled)
-        if self._winner not in self._candidates:
-            self._winner, self._multiple = _IDENTITY, 1.0
+        if self.winner not in self._candidates:
+            self.winner, self._multiple = _IDENTITY, 1.0
 
     def use(self, sampled: Sampled | None, exact: bool = False) -> None:
         """Make them the samples of the fitted model. If they are as good as `exact`, it needs no diagonal."""
         if exact:
             self._scaler, self._first_level = Scaler(self.system.partition.tree), 0.0
         self._candidates[_FITTED] = Model(self.system, self._fit(self.system, sampled), sampled)
-        self._winner, self._multiple, self._judged_at = _FITTED, 1.0, 0
+        self.winner, self._multiple, self._judged_at = _FITTED, 1.0, 0
         self.review()
 
     def review(self) -> None:
@@ -98,7 +98,7 @@ class Contest:
         fitted, scaling = self._candidates.get(_FITTED), self._fit(self.system, self.sampled)
         if fitted is None or self._scaler.differ(fitted.scaling, scaling):
             self._candidates[_FITTED] = Model(self.system, scaling, self.sampled)
-            if self._winner == _FITTED:
+            if self.winner == _FITTED:
                 self.say(f"the last directions call for a diagonal of about {self._scaler.level(scaling):.1e}")
         if self._scaler.count <= _FRESH_PAIRS or self._scaler.count >= self._judged_at + _FRESH_PAIRS:
             self._judge()
@@ -111,10 +111,10 @@ class Contest:
         marks = {name: model.mismatch(directions, images) for name, model in self._candidates.items()}
         handicaps = _HANDICAPS if _PMAT in marks else _HANDICAPS | {_IDENTITY: 1.0}
         winner = min(marks, key=lambda name: marks[name][0] * handicaps[name])
-        if winner != self._winner:
+        if winner != self.winner:
             listed = ", ".join(f"{mark:.3g} for {name}" for name, (mark, _) in marks.items())
             self.say(f"changing to {winner}, as the mismatch on the last directions is {listed}")
-        self._winner, self._multiple = winner, 1.0 if winner == _FITTED else marks[winner][1]
+        self.winner, self._multiple = winner, 1.0 if winner == _FITTED else marks[winner][1]
 
     def _without_pmat(self, directions: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From rows to columns: the directions, and their images under ``Amat − Pmat``."""

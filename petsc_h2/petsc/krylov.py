@@ -14,6 +14,7 @@ from petsc_h2.petsc.system import System
 _WATCHED = ("cg", "stcg", "nash")
 # These have no residual to converge: they apply the PC as a fixed approximate inverse.
 _NOT_SOLVERS = ("preonly", "none", "richardson", "chebyshev")
+_UNSET = 1e-50  # PETSc's default atol
 
 
 def wants_pilot(ksp: Any) -> bool:
@@ -36,7 +37,9 @@ class Watch:
         # An absolute tolerance in the norm of the preconditioner says nothing of the true residual.
         plain = ksp.getNormType() == ksp.NormType.UNPRECONDITIONED
         reduction = max(rtol * b.norm(), atol * plain) / size if size else 1.0
-        self.solve = Solve(residual, reduction, max_iterations, ksp.getType() in _WATCHED)
+        preconditioned = ksp.getNormType() == ksp.NormType.PRECONDITIONED and atol > _UNSET
+        kind = ksp.getType()
+        self.solve = Solve(residual, reduction, max_iterations, kind in _WATCHED, kind, atol * preconditioned)
 
     def see(self, residual: np.ndarray) -> None:
         """The PC is being applied to it, in tree order."""

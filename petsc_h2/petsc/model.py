@@ -6,8 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from petsc_h2.api.matrix import H2Matrix
-from petsc_h2.build.report import Report
 from petsc_h2.invert.factorize import Factorization, factorize
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Hierarchy
@@ -54,11 +52,16 @@ class Model:
             matrix, free = self._assembled(), self.system.free
             return factorize(matrix if free is None else matrix.restricted(free), norm, error)
 
-    def matrix(self, products: int) -> H2Matrix:
-        """For ``-ksp_view``. It was built to no tolerance, so the report does not call it converged."""
-        matrix, sampled = self._assembled(), self.sampled
-        error, norm, method = (sampled.relative_error, sampled.norm, "sketch") if sampled else (1.0, 0.0, "diagonal")
-        return H2Matrix(matrix, Report(products, error, False, norm, matrix.hierarchy.largest_ranks(), method))
+    def describe(self) -> list[str]:
+        sampled, factors = self.sampled, self.factors
+        ranks = " ".join(map(str, sampled.matrix.hierarchy.largest_ranks())) if sampled else "none, with no samples"
+        error = f"{sampled.relative_error:.2e}" if sampled else "none, with no samples"
+        return [
+            f"largest ranks by level, from the top: {ranks}",
+            f"estimated relative error: {error}",
+            f"factor memory: {factors.nbytes / 1e6:.3g} MB",
+            f"lifted pivots: {factors.lifted}",
+        ]
 
     def _assembled(self) -> Composite:
         system, scaling = self.system, self.scaling

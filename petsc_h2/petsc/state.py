@@ -35,11 +35,13 @@ class State:
         self._system: System | None = None  # None if the operators need no sampling
         self._watch: Watch | None = None
         self._waiting = False  # whether `set_up` has put its work off
+        self._indefinite = False  # whether a system has shown that the adaptive policy will not do
         self._seen: object = None  # the operators that the preconditioner was made for
 
     def configure(self, pc: Any, settings: PCSettings) -> None:
         if replace(settings, monitor=self.settings.monitor) != self.settings:
             self._seen = self._adaptive = None
+            self._indefinite = False
             self._reader.forget()
         self.settings, self._say = settings, monitor_of(resolve_team(pc.getComm()), settings.monitor)
         for policy in (self._tracker, self._adaptive):
@@ -59,11 +61,11 @@ class State:
             self._seen = None
 
     def begin_solve(self, pc: Any, ksp: Any, b: Any, x: Any, frozen: bool) -> None:
-        """PETSc calls `set_up` only when Pmat has changed. A `frozen` PC is reused as it is."""
+        """PETSc calls `set_up` only when Pmat has changed. A `frozen` PC cannot learn, so it is built once, in full."""
         self._watch = None
-        if frozen and self._seen is not None:
+        if frozen and self._seen is not None and self._adaptive is None:
             return
-        if not (self._may_adapt(pc) and wants_pilot(ksp)):
+        if frozen or not (self._may_adapt(pc) and wants_pilot(ksp)):
             return self._track(pc, b)
         if self._adaptive is None or self._changed(pc):
             self._seen = None
@@ -80,6 +82,10 @@ class State:
         self._tracker.release()
         watch = Watch(self._system, ksp, b, x, self.settings.recycle)
         self._adaptive.prepare(watch.solve)
+        if self._adaptive.unsuited:
+            self._say("the KSP must solve a system that is not positive definite, so the PC compresses to a tolerance")
+            self._indefinite, self._seen = True, None
+            return self._track(pc, b)
         self._watch, self._seen = watch, _versions(pc)
         return None
 
@@ -91,7 +97,7 @@ class State:
 
     def apply(self, pc: Any, sweep: str, x: np.ndarray) -> np.ndarray:
         """Without a solve to learn from, as inside a composite PC, it compresses to the default tolerance."""
-        adaptive = self._adaptive if sweep in ("solve", "transpose") else None
+        adaptive = self._adaptive if self._watch is not None and sweep in ("solve", "transpose") else None
         if self._seen is None or (adaptive is None and self._tracker.inverse is None):
             self._track(pc)
         inverse, system = self._tracker.inverse, self._system
@@ -123,9 +129,8 @@ class State:
             team = model.system.partition.tree.team
             return [
                 *lines,
-                *describe_matrix(model.matrix(ledger.samples)),
-                f"factor memory: {model.factors.nbytes / 1e6:.3g} MB",
-                f"lifted pivots: {model.factors.lifted}",
+                f"no tolerance, so samples are bought as they pay; in use: {adaptive.contest.winner}",
+                *model.describe(),
                 f"recycled directions: {len(memory)}, in {team.sum(memory.local_nbytes) / 1e6:.3g} MB",
                 f"products spent in all: {self._reader.products} (samples {ledger.samples} in {ledger.purchases} "
                 "purchases, the rest in pilots)",
@@ -158,7 +163,8 @@ class State:
 
     def _may_adapt(self, pc: Any) -> bool:
         amat, pmat = pc.getOperators()
-        return self.settings.adaptive and not (_is_explicit(amat, pmat) or matrix_inside(pmat) or matrix_inside(amat))
+        known = _is_explicit(amat, pmat) or matrix_inside(pmat) or matrix_inside(amat)
+        return self.settings.adaptive and not (known or self._indefinite)
 
     def _changed(self, pc: Any) -> bool:
         return resolve_team(pc.getComm()).any(_versions(pc) != self._seen)

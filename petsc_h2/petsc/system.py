@@ -67,7 +67,9 @@ class Reader:
     def read(self, pc: Any, settings: Settings, rhs: Any = None) -> System:
         """Collective. The free rows of an attached TAO are found from the right-hand side."""
         reduced, reduced_pmat = pc.getOperators()
-        amat, pmat = (rhs is not None and whole_operators(pc)) or (reduced, reduced_pmat)
+        whole = None if rhs is None else whole_operators(pc)
+        chosen = free_rows(resolve_team(pc.getComm()), pc, rhs) if whole else None
+        amat, pmat = whole if whole and chosen is not None else (reduced, reduced_pmat)
         partition = self._partition_for(pc, amat, pmat, settings)
         tree, team = partition.tree, partition.tree.team
         # The identity A = (A − P) + P holds for any P, so one that is not symmetric gives its symmetric part.
@@ -75,10 +77,9 @@ class Reader:
         exact = sparse_term(tree, pmat, "Pmat").symmetric_part() if sparse else SparseTerm.identity(tree, 0)
         hessian = in_tree_order(tree, self._counted(block_function(team, amat, tree.user_size)))
         system = System(partition, hessian, exact, sparse, hessian)
-        if amat == reduced:
+        if chosen is None:
             return system
 
-        chosen = free_rows(team, pc, rhs)
         function = self._counted(block_function(team, reduced, len(chosen)))
         product = in_tree_order(tree, lambda x: _spread(function(x[chosen]), chosen, tree.user_size))
         shift = 0.0
