@@ -39,7 +39,8 @@ class _Misfit:
     def _linearized(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The data, and the diagonals on either side of ``G`` in the Jacobian."""
         if self._outer:
-            return *capped_exp(self._matrix @ m), np.ones(len(m))
+            predicted, slope = capped_exp(self._matrix @ m)
+            return predicted, slope, np.ones(len(m))
         density, slope = capped_exp(m)
         return self._matrix @ density, np.ones(self.data_count), slope
 

@@ -58,11 +58,7 @@ class Pilot:
     def _require_symmetry(self, skew: float, length: float, image_length: float) -> None:
         self._norm = max(self._norm, image_length / length if length else 0.0)
         bound = 2 * self._norm * length * self._last_length
-        if skew > _ASYMMETRY_LIMIT * bound > 0:
-            raise ValueError(
-                f"the operator is not symmetric: its skew part is about {skew / bound:.1e} of its norm; "
-                "for a Hessian, check the adjoint or tighten the solves inside it; else choose another preconditioner"
-            )
+        _refuse_skew(skew, bound)
 
     def _fold(self) -> None:
         """Make room. The first half holds the extreme eigenvalues, and the recurrence needs the last direction."""
@@ -71,3 +67,18 @@ class Pilot:
         for rows in (self._directions, self._images):
             rows[first], rows[first + 1] = self._weights[first:last] / (size or 1) @ rows[first:last], rows[last]
         self._weights[first : first + 2], self._count = (size, self._weights[last]), first + 2
+
+
+def require_symmetry(team: Team, probes: np.ndarray, images: np.ndarray) -> None:
+    """In the Frobenius norm, from the images of a few Gaussian columns. Collective."""
+    core, count = team.sum(probes.T @ images), probes.shape[1]
+    skew = np.linalg.norm(core - core.T) / np.sqrt(count * (count - 1))
+    _refuse_skew(float(skew), 2 * np.sqrt(team.sum(np.vdot(images, images)) / count))
+
+
+def _refuse_skew(skew: float, size: float) -> None:
+    if skew > _ASYMMETRY_LIMIT * size > 0:
+        raise ValueError(
+            f"the operator is not symmetric: its skew part is about {skew / size:.1e} of its norm; "
+            "for a Hessian, check the adjoint or tighten the solves inside it; else choose another preconditioner"
+        )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from petsc_h2.build.drift import PROBES
-from petsc_h2.invert.pilot import NEGATIVE_CURVATURE, Pilot
+from petsc_h2.invert.pilot import NEGATIVE_CURVATURE, Pilot, require_symmetry
 from petsc_h2.invert.recycle import Memory
 from petsc_h2.matrix.norms import column_size
 from petsc_h2.matrix.product import Operator
@@ -22,6 +22,7 @@ from petsc_h2.petsc.system import System
 from petsc_h2.tree.random import gaussian_columns
 
 _TRUST_REGION = ("stcg", "nash", "gltr", "qcg")
+_SYMMETRY_PROBES = 3
 _REVIEW_EVERY = 4  # steps of the pilot
 
 
@@ -55,6 +56,7 @@ class Adaptive:
         self._allowance = 0  # products that may yet be spent before this solve
         self._refusal = "nothing is known yet"  # why the last review bought nothing
         self._piloted = self._truncated = self.unsuited = False
+        self._trace: float | None = None  # an estimate, once the operator has been examined
         self._structured: Operator | None = None  # it may lack the newest batch of the memory
         self._structured_for: Model | None = None  # None if it is out of date
 
@@ -77,7 +79,7 @@ class Adaptive:
     def succeed(self, previous: Adaptive) -> None:
         """Take over from the policy for other rows of the same Hessian. Only numbers carry over, not vectors."""
         self.ledger.expect_rate_of(previous.ledger)
-        self._truncated = previous._truncated
+        self._truncated, self._trace = previous._truncated, previous._trace
         if level := previous.contest.level():
             self.contest.start_from(level)
 
@@ -130,7 +132,8 @@ class Adaptive:
             if obstacle := pilot.step(low_rank or self.apply):
                 self.ledger.krylov += 1
                 why = f"it met {obstacle}"
-                self.unsuited = obstacle == NEGATIVE_CURVATURE and self._goes_on_past_it(solve.kind)
+                if obstacle != NEGATIVE_CURVATURE or solve.kind not in _TRUST_REGION:
+                    self._examine(obstacle == NEGATIVE_CURVATURE, solve.kind)
                 break
             size = column_size(self._team, pilot.residual[:, None])
             self.ledger.record(size)
@@ -154,13 +157,16 @@ class Adaptive:
         if self._piloted:
             self._remember(*pilot.pairs)
 
-    def _goes_on_past_it(self, kind: str) -> bool:
-        """Whether the KSP will solve in full a system with negative curvature. CG does if no curvature is positive."""
-        if kind != "cg":
-            return kind not in _TRUST_REGION
+    def _examine(self, negative: bool, kind: str) -> None:
+        """After an obstacle, refuse a nonsymmetric operator, and see whether the KSP will go on past the obstacle."""
         system = self.contest.system
-        probe = system.on_free(gaussian_columns(system.partition.tree, 1, self.settings.seed))
-        return bool(self._team.sum(np.vdot(probe, system.product(probe))) < 0)
+        if self._trace is None:
+            probes = system.on_free(gaussian_columns(system.partition.tree, _SYMMETRY_PROBES, self.settings.seed))
+            images = system.product(probes)
+            require_symmetry(self._team, probes, images)
+            self._trace = float(self._team.sum(np.vdot(probes, images))) / _SYMMETRY_PROBES
+        # CG stops where the curvature changes its sign, so it does solve a negative definite system.
+        self.unsuited = negative and (kind != "cg" or self._trace < 0)
 
     def _remember(self, directions: np.ndarray, images: np.ndarray, extend: bool = False) -> None:
         held = len(self.memory)

@@ -91,8 +91,10 @@ class Reader:
     def _partition_for(self, pc: Any, amat: Any, pmat: Any, settings: Settings) -> Partition:
         team = resolve_team(None, amat)
         vecs = [vec for mat in (amat, pmat) if (vec := mat.query(KEY)) is not None]
-        # A new submatrix of the old size may have other rows.
+        # A new submatrix of the old size may have other rows. The pattern of Pmat shows that, if there is one.
         identity = amat.id if amat.getType() == "submatrix" else None
+        if identity is not None and pmat.getType().endswith("aij"):
+            identity = hash(pmat.getValuesCSR()[1].tobytes())
         geometry = amat.getSizes(), identity, [hash(vec.array_r.tobytes()) for vec in vecs[:1]]
         if team.any(geometry != self._geometry) or self._partition is None:
             points = find_coordinates(team, amat, pmat, pc=pc)
