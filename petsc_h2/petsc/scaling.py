@@ -31,12 +31,13 @@ class Scaler:
     """Fits a `Scaling` to the last few Krylov directions. All is collective.
 
     Those are conjugate to the earlier ones, so they show the operator where the solve has still to resolve it,
-    and the diagonal sinks as the large eigenvalues are found. It is constant on each half of a leaf.
+    and the diagonal sinks as the large eigenvalues are found. It is constant on each quarter of a leaf.
     """
 
     def __init__(self, tree: ClusterTree) -> None:
         self._team, self._n = tree.team, tree.n
-        patches = tree.nodes_of(tree.depth + 1, tree.positions)
+        self._patch_size = tree.n / (4 << tree.depth)
+        patches = tree.nodes_of(tree.depth + 2, tree.positions)
         self._patches = patches - patches[:1].sum()
         self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_WINDOW)
         self.count = 0  # of all directions so far
@@ -80,7 +81,8 @@ class Scaler:
         count, logarithms = self._team.sum(np.array([(shape > 0).sum(), np.log(shape[shape > 0]).sum()]))
         usual = np.exp(logarithms / count) if count else 1.0
         shape = np.where(below > 0, np.clip(shape / usual, 1 / _RANGE, _RANGE), 1.0)
-        if self._team.sum(np.square(np.log(shape)).sum()) < self._n * _CHANCE**2:
+        chance = max(_CHANCE, 2 / np.sqrt(self._patch_size * len(self._pairs)))
+        if self._team.sum(np.square(np.log(shape)).sum()) < self._n * chance**2:
             shape = np.ones_like(shape)
         level = _geometric_mean(curvatures / self._dots(directions, shape[:, None] * directions))
         return Scaling(level * shape * (_UNEXPLAINED if self.count > _WINDOW else 1), share)
