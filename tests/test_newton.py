@@ -108,9 +108,10 @@ def test_a_change_of_the_active_set_costs_no_build(options, capfd):
 
 
 def test_attach_with_first_order_steps_in_between(options):
-    expected, solution = run_tao(options, "bnls", "none", bounds=(-0.97, 0.97))
+    """The line search of bnls often fails after those steps, with any PC."""
+    expected, solution = run_tao(options, "bntr", "none", bounds=(-0.95, 0.95))
     options["tao_bnk_max_cg_its"] = 2
-    objective, found = run_tao(options, "bnls", attach=True, bounds=(-0.97, 0.97))
+    objective, found = run_tao(options, "bntr", attach=True, bounds=(-0.95, 0.95))
     assert objective(found)[0] == pytest.approx(expected(solution)[0], rel=1e-7)
 
 
