@@ -17,8 +17,8 @@ from .model import Surface
 class _Rest:
     data_count = 1
 
-    def __init__(self, surface: Surface, energy: H1) -> None:
-        self._surface, self._energy, self._start = surface, energy, surface.start()
+    def __init__(self, surface: Surface, energy: H1, start: np.ndarray) -> None:
+        self._surface, self._energy, self._start = surface, energy, start
 
     def value_and_gradient(self, m: np.ndarray) -> tuple[float, np.ndarray]:
         area, energy = self._surface.value_and_gradient(self._start + m), self._energy.value_and_gradient(m)
@@ -37,7 +37,7 @@ def problem_of(surface: Surface) -> Problem:
         title="Minimal surface",
         space=space,
         truth=surface.exact[inner] - start,
-        misfit=_Rest(surface, energy),
+        misfit=_Rest(surface, energy, start),
         make_regularizer=lambda: energy,
         view=Maps(mesh, "height", lambda m: surface.heights(start + m)),
         gradient_reduction=1e-6,

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from petsc_h2.build.estimate import mismatch
+from petsc_h2.matrix.norms import column_size
 from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.team import Team
 
@@ -71,9 +73,7 @@ class Pilot:
 
 def require_symmetry(team: Team, probes: np.ndarray, images: np.ndarray) -> None:
     """In the Frobenius norm, from the images of a few Gaussian columns. Collective."""
-    core, count = team.sum(probes.T @ images), probes.shape[1]
-    skew = np.linalg.norm(core - core.T) / np.sqrt(count * (count - 1))
-    _refuse_skew(float(skew), 2 * np.sqrt(team.sum(np.vdot(images, images)) / count))
+    _refuse_skew(mismatch(team, probes, images, images)[0], column_size(team, images))
 
 
 def _refuse_skew(skew: float, size: float) -> None:

@@ -59,12 +59,11 @@ class Memory:
         """Keep the newest."""
         self._keep(np.arange(len(self)) >= len(self) - count)
 
-    def follow(self, change: Operator | None, free: np.ndarray | None) -> None:
+    def follow(self, change: Operator, free: np.ndarray | None) -> None:
         """The operator has gained `change`, and only the rows that are `free` remain."""
         if not len(self):
             return
-        if change is not None:
-            self._images += change(np.ascontiguousarray(self._directions.T)).T
+        self._images += change(np.ascontiguousarray(self._directions.T)).T
         if free is not None:
             self._directions *= free
             self._images *= free

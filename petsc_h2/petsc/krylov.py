@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from petsc_h2.matrix.norms import column_size
 from petsc_h2.petsc.adaptive import Solve
 from petsc_h2.petsc.system import System
 
@@ -33,7 +34,7 @@ class Watch:
         guessed = ksp.getInitialGuessNonzero() and x.norm() > 0
         if guessed:
             residual -= system.product(system.enter(x.array_r))
-        size = np.sqrt(team.sum(np.vdot(residual, residual)))
+        size = column_size(team, residual)
         # An absolute tolerance in the norm of the preconditioner says nothing of the true residual.
         plain = ksp.getNormType() == ksp.NormType.UNPRECONDITIONED
         reduction = max(rtol * b.norm(), atol * plain) / size if size else 1.0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,14 +32,13 @@ class System:
     chosen: np.ndarray | None = None  # the user's local rows that are free, if any on some rank is not
     shift: float = 0.0  # what the solver has added to the free part alone
 
-    @property
+    @cached_property
     def free(self) -> np.ndarray | None:
         """Ones and zeros."""
         return None if self.chosen is None else self.enter(np.ones(len(self.chosen)))[:, 0]
 
     def on_free(self, block: np.ndarray) -> np.ndarray:
-        free = self.free
-        return block if free is None else block * free[:, None]
+        return block if self.free is None else block * self.free[:, None]
 
     def enter(self, x: np.ndarray) -> np.ndarray:
         """From the solver's rows to a block in tree order."""
