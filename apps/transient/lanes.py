@@ -2,6 +2,7 @@
 
 A row is one SIMD vector, so that all sources cost little more than one. The kernels take a tuple with an item for each
 lane, which makes their count a constant for the compiler. Indices are unsigned, to spare Numba's check for a sign.
+They are not cached on disk: ranks that compile for different counts at once would mix up Numba's files.
 """
 
 from __future__ import annotations
@@ -99,7 +100,7 @@ def _dot(typing: Any, left: Any, right: Any) -> Any:
     return types.float64(left, right), generate
 
 
-@njit(cache=True)
+@njit
 def add_transposed(pattern: Pattern, values: np.ndarray, x: np.ndarray, y: np.ndarray, lanes: Lanes) -> None:
     """``y += Aᵀ x``, for a matrix that is compressed by rows."""
     pointers, columns = pattern
@@ -109,7 +110,7 @@ def add_transposed(pattern: Pattern, values: np.ndarray, x: np.ndarray, y: np.nd
             _store(y, columns[k], _sum(_load(y, columns[k], lanes), _scaled(values[k], row)))
 
 
-@njit(cache=True)
+@njit
 def multiply(pattern: Pattern, values: np.ndarray, x: np.ndarray, y: np.ndarray, lanes: Lanes, add: bool) -> None:
     """``y = A x``, or ``y += A x``."""
     pointers, columns = pattern
@@ -120,7 +121,7 @@ def multiply(pattern: Pattern, values: np.ndarray, x: np.ndarray, y: np.ndarray,
         _store(y, i, row)
 
 
-@njit(cache=True)
+@njit
 def add_outer(pattern: Pattern, x: np.ndarray, y: np.ndarray, values: np.ndarray, lanes: Lanes) -> None:
     """``A += y xᵀ``, on the pattern of ``A``."""
     pointers, columns = pattern
@@ -130,7 +131,7 @@ def add_outer(pattern: Pattern, x: np.ndarray, y: np.ndarray, values: np.ndarray
             values[k] += _dot(row, _load(x, columns[k], lanes))
 
 
-@njit(cache=True)
+@njit
 def substitute(
     order: np.ndarray, pattern: Pattern, values: np.ndarray, inverse_pivots: np.ndarray, x: np.ndarray, lanes: Lanes
 ) -> None:

@@ -9,10 +9,10 @@ from __future__ import annotations
 import numpy as np
 from numba import njit
 
+from petsc_h2.backend.jit import compiled
 from petsc_h2.backend.simd import load, prefetch, splat, store, totals, zeros
 
 _AHEAD = 512  # entries
-_kernel = njit(cache=True, nogil=True)
 _inlined = njit(inline="always")
 
 
@@ -70,22 +70,22 @@ def _each_block(
         _fringe(data, at, rows, cols, x, y, row, col, plain, transpose)
 
 
-@_kernel
+@compiled
 def vector_product(data: np.ndarray, table: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     _each_block(data, table, x, y, True, False)
 
 
-@_kernel
+@compiled
 def vector_transpose_product(data: np.ndarray, table: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     _each_block(data, table, x, y, False, True)
 
 
-@_kernel
+@compiled
 def vector_mirrored_product(data: np.ndarray, table: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     _each_block(data, table, x, y, True, True)
 
 
-@_kernel
+@compiled
 def vector_symmetric_product(data: np.ndarray, table: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     """For symmetric blocks on the diagonal, of which it reads little more than half."""
     for block in range(len(table)):
@@ -96,7 +96,7 @@ def vector_symmetric_product(data: np.ndarray, table: np.ndarray, x: np.ndarray,
         _fringe(data, at, size, size, x, y, start, start, True, False)
 
 
-@_kernel
+@compiled
 def block_product(data: np.ndarray, table: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
     for block in range(len(table)):
         at, rows, cols, row, col = table[block]
@@ -110,7 +110,7 @@ def block_product(data: np.ndarray, table: np.ndarray, x: np.ndarray, y: np.ndar
             target[i] += source[i]
 
 
-@_kernel
+@compiled
 def gather(source: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """``source[rows]`` for a vector and unsigned rows. NumPy's checks of each index triple the time."""
     target = np.empty(len(rows), source.dtype)
@@ -119,7 +119,7 @@ def gather(source: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return target
 
 
-@_kernel
+@compiled
 def add_windows(target: np.ndarray, source: np.ndarray, table: np.ndarray) -> None:
     """Add rectangles. A row of `table` is offset and stride in the target, the same in the source, rows and columns."""
     for window in range(len(table)):

@@ -1,14 +1,21 @@
-"""How many threads the dense kernels use."""
+"""Threads over nodes. BLAS gets one, since the blocks are too small to gain from more."""
 
 from __future__ import annotations
 
 import os
-from contextlib import AbstractContextManager, nullcontext
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-_USER_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+T, R = TypeVar("T"), TypeVar("R")
+
+_LAUNCHERS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+_worker = threading.local()
 
 
 @cache
@@ -16,11 +23,34 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
-    """Hold BLAS to one thread, unless the environment names a count.
+def thread_count() -> int:
+    """``OMP_NUM_THREADS``; else one under an MPI launcher, where the other ranks want the cores, and else all."""
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if asked.isdigit() and int(asked):
+        return int(asked)
+    if any(name in os.environ for name in _LAUNCHERS):
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
-    The blocks are too small to gain from more, and under MPI the threads would fight the other ranks for cores.
-    """
-    if any(name in os.environ for name in _USER_SETTINGS):
-        return nullcontext()
+
+def one_blas_thread() -> AbstractContextManager[object]:
     return _controller().limit(limits=1)
+
+
+def _start_worker() -> None:
+    _worker.busy = True
+    _controller().select(user_api="openmp").limit(limits=1)  # that limit is one thread's own
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """One for each process, as threads do not survive a fork."""
+    return ThreadPoolExecutor(threads, "petsc_h2", _start_worker)
+
+
+def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """``map`` on the threads. The calls must not communicate, nor write to the same place."""
+    tasks, threads = list(items), thread_count()
+    if threads == 1 or len(tasks) < 2 or hasattr(_worker, "busy"):
+        return list(map(function, tasks))
+    return list(_pool(threads, os.getpid()).map(function, tasks))

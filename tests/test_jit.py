@@ -1,0 +1,22 @@
+import os
+
+from support import run_python
+
+KERNEL = """
+from petsc_h2.backend.jit import compiled
+
+@compiled
+def count(items):
+    return len(items)
+"""
+
+
+def test_variants_that_are_compiled_at_once_never_share_a_file(tmp_path):
+    (tmp_path / "kernel.py").write_text(KERNEL)
+    status, output = run_python("-c", "import kernel; kernel.count((0,)); kernel.count((0, 0))", cwd=tmp_path)
+    assert status == 0, output
+    cached = [name for name in os.listdir(tmp_path / "__pycache__") if name.endswith((".nbi", ".nbc"))]
+    assert sorted(name.split(".", 4)[-1] for name in cached) == ["1.nbc", "1.nbc", "nbi", "nbi"]
+
+    again = "from kernel import count; print(count((0, 0)), count((0,)), sum(count.stats.cache_hits.values()))"
+    assert run_python("-c", again, cwd=tmp_path) == (0, "2 1 2\n")
