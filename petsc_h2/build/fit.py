@@ -1,153 +1,205 @@
-"""Every level of a weakly partitioned matrix from one Gaussian sketch ``Y = A Ω``.
+"""Every level of a matrix from one Gaussian sketch ``Y = A Ω``.
 
-The method is Levitt and Martinsson's (Linear-complexity black-box randomized compression of
-rank-structured matrices), with a basis size for each node.
+The method is Levitt and Martinsson's (Linear-complexity black-box randomized compression of rank-structured
+matrices), with a basis size for each node. On a strong partition a node's near field takes the place of its
+diagonal block, as in Yesypenko and Martinsson's randomized strong recursive skeletonization.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Blocks, batches, blockwise, buckets, starts_of, windows
-from petsc_h2.backend.dense import left_singular, rounded_ranks, row_least_squares, symmetrized, transposed
-from petsc_h2.matrix.format import Basis, Hierarchy, both
-from petsc_h2.tree.partition import Level, Partition
+from petsc_h2.backend.blocks import Blocks, batches, blockwise, buckets, ranges, starts_of, windows
+from petsc_h2.backend.compiled import CPU
+from petsc_h2.backend.dense import left_singular, row_least_squares, symmetrized, times_transposed, transposed
+from petsc_h2.backend.threads import in_parallel
+from petsc_h2.build.telescope import Term, push_down
+from petsc_h2.matrix.format import Hierarchy
+from petsc_h2.tree.links import Links
+from petsc_h2.tree.partition import Level, Partition, mirrored
 
-# Columns that a node's own rows and its basis must leave unused.
+# Columns that a node's near field and its basis must leave unused.
 OVERSAMPLING = 4
 # The share of the columns that a basis may take. A third would fit, but then a parent's least-squares
 # problem is nearly square, and it amplifies what the children dropped by more than the larger bases gain.
 BASIS_SHARE = 0.27
+# The same for the bases of a whole near field, which seldom all reach their limit.
+NEAR_SHARE = 0.36
+# What a level drops is noise to those above it. A strong partition has no columns to spare for bases that
+# follow noise, so its threshold starts low and rises with each level.
+_FIRST_THRESHOLD, _RISE, _LAST_THRESHOLD = 0.6, 1.3, 4.0
 
 
 @dataclass(frozen=True)
 class Fit:
     matrix: Hierarchy
-    largest_dropped: float  # singular value; it passes the threshold where the sketch is too narrow
+    starved: bool  # whether the sketch was too narrow for some basis
 
 
 @dataclass(frozen=True)
-class _FittedLevel:
-    """``A = diag(D) + diag(E_rows) A_above diag(E_columns)ᵀ``."""
+class _Sketch:
+    """Rows of the owned nodes of a level. In the lists, index -1 is the other side if there is one."""
 
-    sizes: np.ndarray  # (slots,), the same on both sides
-    transfers: list[Blocks]  # Eᵀ for each side
-    remainders: Blocks  # D
-    largest_dropped: float
+    sizes: np.ndarray
+    omegas: list[np.ndarray]
+    images: list[np.ndarray]
 
 
 def fit(partition: Partition, omega: np.ndarray, images: list[np.ndarray], threshold: float) -> Fit:
     """Fit a matrix to ``A omega`` and, unless it is symmetric, ``Aᵀ omega``. Collective.
 
-    All are ``(local rows, columns)``, with at least `OVERSAMPLING` more columns than a leaf has rows.
-    Singular values below `threshold` are dropped.
+    All are ``(local rows, columns)``, with at least `OVERSAMPLING` more columns than a leaf has rows, and no leaves
+    are near each other. Singular values below `threshold` are dropped.
     """
-    fitted: list[_FittedLevel] = []
-    sizes, omegas = partition.leaf_sizes, [omega] * len(images)
-    for depth in reversed(range(partition.tree.depth + 1)):
-        limit = int(BASIS_SHARE * omega.shape[1]) if depth else 0
-        result, omegas, images = _fit_level(partition.levels[depth], sizes, omegas, images, threshold, limit)
-        fitted.insert(0, result)
-        sizes = result.sizes
-    dropped = partition.tree.team.max(max(level.largest_dropped for level in fitted))
-    return Fit(_push_down(partition, fitted), dropped)
+    tree, terms, starved = partition.tree, [], False
+    sketch = _Sketch(partition.leaf_sizes[: partition.points.owned], [omega] * len(images), images)
+    for depth in reversed(range(tree.depth + 1)):
+        rise = 1.0 if partition.weak else min(_FIRST_THRESHOLD * _RISE ** (tree.depth - depth), _LAST_THRESHOLD)
+        term, sketch, dropped = _fit_level(partition, depth, sketch, rise * threshold)
+        terms.insert(0, term)
+        starved |= dropped > rise * threshold
+        if depth:
+            sketch = _for_parents(partition, depth, sketch)
+    return Fit(push_down(partition, terms), tree.team.any(starved))
 
 
-def _fit_level(
-    level: Level,
-    sizes_below: np.ndarray,
-    omegas: list[np.ndarray],
-    images: list[np.ndarray],
-    threshold: float,
-    limit: int,
-) -> tuple[_FittedLevel, list[np.ndarray], list[np.ndarray]]:
-    """The level, and the sketch of ``A_above``. In the lists, index -1 is the other side if there is one."""
-    starts, rows = level.spans(sizes_below)
-    sides, columns = len(images), omegas[0].shape[1]
-    ranks, remainders, dropped = np.zeros_like(rows), Blocks(rows, rows), 0.0
-    pieces = []
+def neighbour_counts(partition: Partition, depth: int) -> np.ndarray:
+    """For every node of the level, how many its near field has, itself included."""
+    return 1 + np.bincount(partition.near[depth].ravel(), minlength=1 << depth)
+
+
+def _rank_limits(partition: Partition, depth: int, columns: int) -> np.ndarray:
+    """For every node. Its basis joins the least-squares problem of each node that is near its parent."""
+    if depth == 0:
+        return np.zeros(1, np.int64)
+    counts, pairs = neighbour_counts(partition, depth - 1), mirrored(partition.near[depth - 1])
+    np.maximum.at(counts, pairs[:, 0], counts[pairs[:, 1]])
+    limits = np.repeat(np.where(counts > 1, NEAR_SHARE / counts, BASIS_SHARE) * columns, 2).astype(np.int64)
+    return limits * (neighbour_counts(partition, depth) < 1 << depth)  # a node may have no far field
+
+
+def _fit_level(partition: Partition, depth: int, sketch: _Sketch, threshold: float) -> tuple[Term, _Sketch, float]:
+    """The level's term, the sketch of what is left for the levels above, and the largest value that was dropped."""
+    level, rows, sides = partition.neighbourhood(depth), sketch.sizes, range(len(sketch.images))
+    columns, (t, s), sizes = sketch.omegas[0].shape[1], level.pairs.T, level.with_ghosts(rows)
+    limits = _rank_limits(partition, depth, columns)[level.nodes[: level.owned]]
+    omegas = [_with_ghost_rows(level, sizes, each) if len(partition.near[depth]) else each for each in sketch.omegas]
+
+    # The rows of each near field: the node's own, and then those of its neighbours.
+    starts, others = starts_of(sizes), np.bincount(t, sizes[s], level.owned).astype(np.int64)
+    other_rows, other_starts = ranges(starts[s], sizes[s]), starts_of(others)
+    remainders, panels = Blocks(rows, rows), [Blocks(rows, others) for _ in sides]
+    step = 2 if len(partition.near[depth]) else 4  # basis sizes are multiples of it, so that a level has few buckets
+
+    def fit_batch(batch: tuple[np.ndarray, tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], float]:
+        members, (m, p) = batch
+        own = windows(starts[members], m)
+        field = np.hstack([own, other_rows[windows(other_starts[members], p)]])
+        omega, y = [each[field] for each in omegas], [each[own] for each in sketch.images]
+        estimates = list(map(row_least_squares, y, omega))
+        # What the near field's rows of Ω cannot explain is a sketch of the far field alone.
+        far = [y[i] - estimates[i] @ omega[i] for i in sides]
+        ranks, transfers, dropped = _bases(far, columns - m - p, threshold, limits[members], step)
+        # The far field spoils an estimate only in the range of its basis; the other side restores those rows.
+        clean = [x - transposed(e) @ (e @ x) for x, e in zip(estimates, transfers, strict=True)]
+        remainder = _outside_bases([each[:, :, :m] for each in clean], transfers)
+        remainders.put(members, remainder)
+        for i in sides:
+            panels[i].put(members, clean[i][:, :, m:])
+        diagonal = [remainder, transposed(remainder)]
+        omega_above = [transfers[-1 - i] @ omega[i][:, :m] for i in sides]
+        y_above = [transfers[i] @ y[i] - (transfers[i] @ diagonal[i]) @ omega[i][:, :m] for i in sides]
+        return members, ranks, transfers + omega_above + y_above, dropped
+
     with level.halo.team.agree():
-        for members, (m,) in batches(rows * columns, rows):
-            if m == 0:
-                continue
-            index = windows(starts[members], m)
-            omega, y = [each[index] for each in omegas], [each[index] for each in images]
-            estimates = list(map(row_least_squares, y, omega))
-            if limit == 0:
-                remainders.put(members, (estimates[0] + transposed(estimates[-1])) / 2)
-                continue
-            # What Ω_τ cannot explain is a sketch of the off-diagonal block row alone.
-            ranks[members], transfers, tail = _bases(
-                [y[i] - estimates[i] @ omega[i] for i in range(sides)], threshold, limit
-            )
-            remainder = _outside_bases(estimates, transfers)
-            remainders.put(members, remainder)
-            diagonal = [remainder, transposed(remainder)]
-            omega_above = [transfers[-1 - i] @ omega[i] for i in range(sides)]
-            y_above = [transfers[i] @ y[i] - (transfers[i] @ diagonal[i]) @ omega[i] for i in range(sides)]
-            pieces.append((members, transfers, omega_above + y_above))
-            dropped = max(dropped, tail)
+        work = [batch for batch in batches((rows + others) * columns, rows, others) if batch[1][0]]
+        pieces, ranks = in_parallel(fit_batch, work), np.zeros_like(rows)
+        for members, found, _, _ in pieces:
+            ranks[members] = found
+        transfers, starts_above = [Blocks(ranks, rows) for _ in sides], starts_of(ranks)
+        above = [np.empty((ranks.sum(), columns)) for _ in range(2 * len(sides))]
+        for members, found, stacks, _ in pieces:
+            for same, (k,) in buckets(found):
+                for blocks, stack in zip(transfers, stacks, strict=False):
+                    blocks.put(members[same], stack[same, :k])
+                for target, stack in zip(above, stacks[len(sides) :], strict=True):
+                    target[windows(starts_above[members[same]], k)] = stack[same, :k]
+    left = _Sketch(ranks, above[: len(sides)], above[len(sides) :])
 
-    sizes = level.with_ghosts(ranks)
-    starts_above, stored = starts_of(sizes), [Blocks(ranks, rows) for _ in images]
-    above = np.empty((2 * sides, sizes.sum(), columns))
-    for members, transfers, sketches in pieces:
-        for same, (k,) in buckets(ranks[members]):
-            for blocks, transfer in zip(stored, transfers, strict=True):
-                blocks.put(members[same], transfer[same, :k])
-            for target, sketch in zip(above, sketches, strict=True):
-                target[windows(starts_above[members[same]], k)] = sketch[same, :k]
-    level.row_halo(sizes).fill_ghosts(above.swapaxes(0, 1))
-    return _FittedLevel(sizes, stored, remainders, dropped), list(above[:sides]), list(above[sides:])
+    columns_at = starts_of(sizes[s]) - other_starts[t]
+    clean = [each[t].window(0, columns_at, rows[t], sizes[s]) for each in panels]
+    near = [Links(level.nodes[level.pairs], each) for each in clean]
+    if len(partition.near[depth]):
+        near = _near_blocks(partition, depth, level, clean, transfers, sketch, left)
+    return Term(transfers, remainders, near), left, max((piece[-1] for piece in pieces), default=0.0)
 
 
-def _bases(off_diagonals: list[np.ndarray], threshold: float, limit: int) -> tuple[np.ndarray, list[np.ndarray], float]:
+def _bases(
+    far: list[np.ndarray], freedom: int, threshold: float, limits: np.ndarray, step: int
+) -> tuple[np.ndarray, list[np.ndarray], float]:
     """Ranks, each side's transposed bases padded with zero rows, and the largest singular value left out."""
-    _, m, columns = off_diagonals[0].shape
-    gain = np.sqrt(columns - m)  # of a Gaussian block with that many columns
-    vectors, spectra = zip(*(left_singular(each, threshold * gain) for each in off_diagonals), strict=True)
-    values = np.max(spectra, axis=0) / gain
-    ranks = rounded_ranks((values > threshold).sum(axis=1), min(m, limit, max(columns - m - OVERSAMPLING, 0)))
+    m, gain = far[0].shape[1], np.sqrt(freedom)  # of a Gaussian block with that many columns
+    if not limits.any():
+        return limits, [each[:, :0, :m] for each in far], 0.0
+    vectors, spectra = zip(*(left_singular(each, threshold * gain) for each in far), strict=True)
+    values = np.maximum(spectra[0], spectra[-1]) / gain
+    wanted = -(-(values > threshold).sum(axis=1) // step) * step
+    ranks = np.minimum(np.minimum(wanted, limits), min(m, max(freedom - OVERSAMPLING, 0)))
     kept = np.arange(m) < ranks[:, None]
     transfers = [np.ascontiguousarray((transposed(each) * kept[:, :, None])[:, : ranks.max()]) for each in vectors]
     return ranks, transfers, float(values[~kept].max(initial=0.0))
 
 
-def _outside_bases(estimates: list[np.ndarray], transfers: list[np.ndarray]) -> np.ndarray:
-    """The diagonal block less its part inside both bases, ``D``.
-
-    The off-diagonal blocks spoil an estimate only in the range of its basis; the other side restores those rows.
-    """
-    clean = [x - transposed(e) @ (e @ x) for x, e in zip(estimates, transfers, strict=True)]
+def _outside_bases(clean: list[np.ndarray], transfers: list[np.ndarray]) -> np.ndarray:
+    """The diagonal block less its part inside both bases, from each side's part outside its own."""
     block = clean[0] + transposed(transfers[0]) @ (transfers[0] @ transposed(clean[-1]))
     return symmetrized(block) if len(clean) == 1 else block
 
 
-def _push_down(partition: Partition, fitted: list[_FittedLevel]) -> Hierarchy:
-    """Turn the telescoping sum into H² form: a parent's remainder splits into couplings and its children's shares."""
-    levels, symmetric = partition.levels, len(fitted[0].transfers) == 1
-    bases = both(symmetric, lambda side: Basis.of(partition, [each.transfers[side] for each in fitted]))
-    matrix = Hierarchy.zeros(partition, bases)
+def _near_blocks(
+    partition: Partition,
+    depth: int,
+    level: Level,
+    clean: list[Blocks],
+    transfers: list[Blocks],
+    sketch: _Sketch,
+    left: _Sketch,
+) -> list[Links]:
+    """`_outside_bases` for the blocks between neighbours, each of which two nodes have estimated.
 
-    def expand(rows: np.ndarray, share: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        block = transposed(rows) @ share @ cols
-        return symmetrized(block) if symmetric else block
+    It takes their part of the images off the sketch that is `left`.
+    """
+    (t, s), pairs, ranks = level.pairs.T, level.nodes[level.pairs], level.with_ghosts(left.sizes)
+    halves = []
+    for side, blocks in enumerate(clean):
+        bases = level.share(transfers[-1 - side])[s]
+        inside = blockwise(times_transposed, blocks, bases)
+        halves.append(Links(pairs, blockwise(lambda block, a, b: (block + a @ b) / 2, blocks, inside, bases)))
+        explained = np.zeros((ranks.sum(), left.images[0].shape[1]))
+        placed = CPU.place(inside, starts_of(sketch.sizes)[t], starts_of(ranks)[s])
+        placed.add_transpose_product(np.ascontiguousarray(sketch.omegas[-1 - side]), explained)
+        level.row_halo(ranks).add_ghosts(explained)
+        left.images[-1 - side] -= explained[: left.sizes.sum()]
+    upper = pairs[:, 0] < pairs[:, 1]
+    return [
+        (halves[side][upper] + halves[-1 - side][~upper].transposed()).summed(partition.tree, depth)
+        for side in range(len(clean))
+    ]
 
-    for depth, (above, each) in enumerate(pairwise(fitted), 1):
-        parents, shares = above.remainders, Blocks(each.sizes, each.sizes)
-        first, second = levels[depth - 1].children.T
-        a, b = each.sizes[first], each.sizes[second]
-        shares[first].add_at(0, 0, parents.window(0, 0, a, a))
-        shares[second].add_at(0, 0, parents.window(a, a, b, b))
-        matrix.couplings[0][depth] = parents.window(0, a, a, b)
-        if not symmetric:
-            matrix.couplings[1][depth] = blockwise(transposed, parents.window(a, 0, b, a))
-        levels[depth].block_halo(shares).add_ghosts(shares.data)
-        each.remainders.add_at(
-            0, 0, blockwise(expand, each.transfers[0], shares[: levels[depth].owned], each.transfers[-1])
-        )
-    matrix.diagonal.data[:] = fitted[-1].remainders.data
-    return matrix
+
+def _for_parents(partition: Partition, depth: int, sketch: _Sketch) -> _Sketch:
+    sizes, move = partition.to_parents(depth, sketch.sizes)
+    if move is None:
+        return _Sketch(sizes, sketch.omegas, sketch.images)
+    return _Sketch(sizes, list(map(move.fetch, sketch.omegas)), list(map(move.fetch, sketch.images)))
+
+
+def _with_ghost_rows(level: Level, sizes: np.ndarray, owned: np.ndarray) -> np.ndarray:
+    if level.halo.team.size == 1:
+        return owned
+    rows = np.empty((sizes.sum(), owned.shape[1]))
+    rows[: len(owned)] = owned
+    level.row_halo(sizes).fill_ghosts(rows)
+    return rows

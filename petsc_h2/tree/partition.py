@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,16 +11,22 @@ from petsc_h2.backend.blocks import Blocks, joined, starts_of
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.exchange import Exchange, owners_of
 
-_CHILD_PAIRS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+CHILD_PAIRS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+# In the place of eta. Across a corner, ranks grow only as a logarithm, and a node has half the neighbours to sample.
+CONTACT = 0.0
+# Boxes bound the points, so those that touch have a gap. Both are shares of a side.
+_GAP, _OVERLAP = 0.2, 0.1
+
+Rule = Callable[[int, np.ndarray], np.ndarray]  # from a level and pairs of its nodes to which are admissible
 
 
 @dataclass(frozen=True)
 class Level:
     """One rank's view of a level. Arrays over its nodes are indexed by *slot*: owned nodes first, then ghosts."""
 
-    nodes: np.ndarray  # (slots,) ascending node numbers
+    nodes: np.ndarray  # (slots,) node numbers, which ascend if no pair has row > column
     owned: int
-    pairs: np.ndarray  # (blocks, 2) slots of the blocks above the diagonal whose row node is owned
+    pairs: np.ndarray  # (blocks, 2) slots of the blocks whose row node is owned
     halo: Exchange  # from owners to ghosts, one row a slot
     children: np.ndarray  # (owned, 2) first and last slot in the level below
 
@@ -56,70 +63,105 @@ class Level:
 
 
 class Partition:
-    """Which pairs of nodes are low-rank blocks, and which pairs of leaves stay dense.
+    """Which pairs of nodes are low-rank blocks, and which are *near* and so are split further.
 
-    With ``eta=None`` the partition is weak: any two distinct nodes are admissible. Otherwise two nodes
-    are admissible when their mean diameter is at most `eta` times the distance between their centres.
+    With ``eta=None`` the partition is weak: any two distinct nodes are admissible. With a positive `eta`, two nodes
+    are admissible when their mean diameter is at most `eta` times the distance between their centres. With
+    `CONTACT`, nodes above the leaves are near if they touch in more than a corner.
 
     ``levels[0]`` to ``levels[depth]`` hold the admissible pairs. One more level, `points`, has the leaves
     again: its rows are the points themselves, and its pairs are the dense blocks off the diagonal.
     """
 
     def __init__(self, tree: ClusterTree, eta: float | None = None, pairs: list[np.ndarray] | None = None) -> None:
-        """Collective. `pairs` are those of an earlier partition, as from a file."""
+        """Collective. `pairs` take the place of the rule; they come from a file, or from two other partitions."""
         self.tree, self.eta = tree, eta
-        self.all_pairs = pairs or [each[np.lexsort(each.T[::-1])] for each in self._block_pairs()]
+        self.all_pairs, self.near = split_pairs(
+            tree.depth, (lambda level, both: among(both, pairs[level])) if pairs else self._admissible
+        )
         self.levels: list[Level] = []
         for depth in reversed(range(tree.depth + 2)):
             self.levels.insert(0, view(tree, depth, self.all_pairs[depth], *self.levels[:1]))
         self.points = self.levels[-1]
         self.leaf_sizes = np.diff(tree.node_starts(tree.depth))[self.points.nodes]
 
+    @property
+    def weak(self) -> bool:
+        return not any(map(len, self.near))
+
     def with_eta(self, eta: float | None) -> Partition:
         return self if eta == self.eta else Partition(self.tree, eta)
+
+    def refines(self, other: Partition) -> bool:
+        """Whether each of its blocks lies inside one of the other's."""
+        return all(among(theirs, ours).all() for ours, theirs in zip(self.near, other.near, strict=True))
+
+    def merged(self, other: Partition) -> Partition:
+        """The coarsest partition that refines both. Collective."""
+        if self.refines(other) or other.refines(self):
+            return self if self.refines(other) else other
+        near = [np.concatenate(each) for each in zip(self.near, other.near, strict=True)]
+        return Partition(self.tree, CONTACT, split_pairs(self.tree.depth, lambda i, both: ~among(both, near[i]))[0])
+
+    def neighbourhood(self, depth: int) -> Level:
+        """The view of a level whose pairs are the near ones, in both directions and sorted. Collective."""
+        return view(self.tree, depth, in_order(mirrored(self.near[depth])))
+
+    def to_parents(self, depth: int, sizes: np.ndarray) -> tuple[np.ndarray, Exchange | None]:
+        """For ``sizes[i]`` rows in each owned node: the parents' sizes, and any move to their owners. Collective."""
+        team, totals = self.tree.team, self.levels[depth - 1].spans(self.levels[depth].with_ghosts(sizes))[1]
+        if depth > self.tree.cut:
+            return totals, None
+        first = team.bounds(int(totals.sum()))[team.rank]
+        return totals, Exchange.request(team, team.bounds(int(sizes.sum())), first + np.arange(totals.sum()))
 
     def leaf_blocks(self, rows: np.ndarray) -> Blocks:
         """A ``(local rows, k)`` array, cut at the owned leaves."""
         sizes = self.leaf_sizes[: self.points.owned]
         return Blocks.from_flat(sizes, np.full_like(sizes, rows.shape[1]), rows)
 
-    def _block_pairs(self) -> list[np.ndarray]:
-        """For each level, and then for the points, the ``(row, column)`` nodes with row < column."""
-        blocks = []
-        undecided: np.ndarray = np.zeros((1, 2), np.int64)
-        for level in range(self.tree.depth + 1):
-            if level:
-                undecided = (2 * undecided[:, None] + _CHILD_PAIRS).reshape(-1, 2)
-                undecided = undecided[undecided[:, 0] <= undecided[:, 1]]
-            admissible = self._admissible(level, *undecided.T)
-            blocks.append(undecided[admissible])
-            undecided = undecided[~admissible]
-        return [*blocks, undecided[undecided[:, 0] < undecided[:, 1]]]
+    def _admissible(self, level: int, pairs: np.ndarray) -> np.ndarray:
+        if self.eta is None or (self.eta == CONTACT and level == self.tree.depth):
+            return np.ones(len(pairs), bool)
+        lower, upper = (corners[pairs] for corners in self.tree.boxes[level])  # (pairs, 2, dim)
+        if self.eta == CONTACT:
+            sides, overlaps = (upper - lower).min(axis=1), upper.min(axis=1) - lower.max(axis=1)
+            touch = (overlaps >= -_GAP * sides.max(axis=1, keepdims=True)).all(axis=1)
+            return ~(touch & (overlaps > _OVERLAP * sides).any(axis=1))
+        centres, diameters = (lower + upper) / 2, np.linalg.norm(upper - lower, axis=2)
+        distances = np.linalg.norm(centres[:, 0] - centres[:, 1], axis=1)
+        return (distances > 0) & (diameters.sum(axis=1) <= 2 * self.eta * distances)
 
-    def _admissible(self, level: int, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        if self.eta is None:
-            return rows != cols
-        lower, upper = self.tree.boxes[level]
-        centres, diameters = (lower + upper) / 2, np.linalg.norm(upper - lower, axis=1)
-        distances = np.linalg.norm(centres[rows] - centres[cols], axis=1)
-        return (distances > 0) & (diameters[rows] + diameters[cols] <= 2 * self.eta * distances)
+
+def split_pairs(depth: int, admissible: Rule) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The blocks of each level and then of the points, and the near pairs of each level. All have row < column."""
+    blocks = [np.zeros((0, 2), np.int64)]
+    near = blocks[:]
+    for level in range(1, depth + 1):
+        siblings = np.arange(1 << level).reshape(-1, 2)
+        undecided = in_order(np.concatenate([siblings, (2 * near[-1][:, None] + CHILD_PAIRS).reshape(-1, 2)]))
+        chosen = admissible(level, undecided)
+        blocks.append(undecided[chosen])
+        near.append(undecided[~chosen])
+    return [*blocks, near[-1]], near
 
 
 def view(tree: ClusterTree, depth: int, pairs: np.ndarray, below: Level | None = None) -> Level:
     """This rank's view of a level that has the blocks `pairs`. Collective."""
     bounds = tree.node_bounds(min(depth, tree.depth))
-    owned = np.arange(bounds[tree.team.rank], bounds[tree.team.rank + 1])
-    pairs = pairs[np.isin(pairs[:, 0], owned)]
+    first, stop = bounds[tree.team.rank : tree.team.rank + 2]
+    owned = np.arange(first, stop)
+    pairs = pairs[(first <= pairs[:, 0]) & (pairs[:, 0] < stop)]
     # The owner of a first child owns the parent, which needs the second child too.
     siblings = owned[owned % 2 == 0] + 1 if 0 < depth <= tree.depth else owned[:0]
-    ghosts = np.setdiff1d(np.concatenate([pairs[:, 1], siblings]), owned)
-    nodes = np.concatenate([owned, ghosts])
+    wanted = np.concatenate([pairs[:, 1], siblings])
+    ghosts = np.unique(wanted[(wanted < first) | (wanted >= stop)])
 
     children = np.stack([2 * owned, 2 * owned + 1] if depth < tree.depth else [owned, owned], axis=1)
     return Level(
-        nodes=nodes,
+        nodes=np.concatenate([owned, ghosts]),
         owned=len(owned),
-        pairs=np.searchsorted(nodes, pairs),
+        pairs=np.where((first <= pairs) & (pairs < stop), pairs - first, len(owned) + np.searchsorted(ghosts, pairs)),
         halo=Exchange.request(tree.team, bounds, ghosts, first_slot=len(owned)),
         children=np.searchsorted(below.nodes, children) if below else children[:0],
     )
@@ -141,3 +183,15 @@ def to_owners(tree: ClusterTree, depth: int, keys: np.ndarray, blocks: Blocks) -
 def pair_keys(pairs: np.ndarray) -> np.ndarray:
     """One number for each ``(row, column)`` pair of nodes, in the same order."""
     return (pairs[:, 0] << 31) + pairs[:, 1]
+
+
+def among(pairs: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.isin(pair_keys(pairs), pair_keys(others))
+
+
+def in_order(pairs: np.ndarray) -> np.ndarray:
+    return pairs[np.argsort(pair_keys(pairs))]
+
+
+def mirrored(pairs: np.ndarray) -> np.ndarray:
+    return np.concatenate([pairs, pairs[:, ::-1]])

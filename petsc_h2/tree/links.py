@@ -1,0 +1,41 @@
+"""Dense blocks between the nodes of one level, spread over the ranks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from petsc_h2.backend.blocks import Blocks, blockwise, joined
+from petsc_h2.backend.dense import transposed
+from petsc_h2.tree.cluster import ClusterTree
+from petsc_h2.tree.partition import pair_keys, to_owners
+
+
+@dataclass(frozen=True)
+class Links:
+    """``blocks[i]`` belongs to the nodes ``pairs[i]``. Any rank may hold any of them, and repeated pairs add up."""
+
+    pairs: np.ndarray
+    blocks: Blocks
+
+    def __getitem__(self, index: np.ndarray) -> Links:
+        return Links(self.pairs[index], self.blocks[index])
+
+    def __add__(self, other: Links) -> Links:
+        return Links(np.concatenate([self.pairs, other.pairs]), joined(self.blocks, other.blocks))
+
+    def transposed(self) -> Links:
+        return Links(self.pairs[:, ::-1], blockwise(transposed, self.blocks))
+
+    def at_owners(self, tree: ClusterTree, depth: int) -> Links:
+        """Each on the owner of its row node. Collective."""
+        return Links(*to_owners(tree, depth, self.pairs, self.blocks))
+
+    def summed(self, tree: ClusterTree, depth: int) -> Links:
+        """One block for each pair, in order, on the owner of its row node. Collective."""
+        parts = self.at_owners(tree, depth)
+        _, first, which = np.unique(pair_keys(parts.pairs), return_index=True, return_inverse=True)
+        total = Blocks(parts.blocks.rows[first], parts.blocks.cols[first])
+        total[which].add_at(0, 0, parts.blocks)
+        return Links(parts.pairs[first], total)
