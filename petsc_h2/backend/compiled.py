@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
-from petsc_h2.backend import kernels
+from petsc_h2.backend import kernels, many_columns, one_column
 from petsc_h2.backend.blocks import Blocks
+from petsc_h2.backend.packed import Packed
+from petsc_h2.backend.threads import in_parallel, thread_count
+
+_THREAD_ENTRIES = 1 << 18  # a thread's least share of a product with one vector; less does not pay for waking it
+_FREE_COLUMNS = 8  # a product with this many columns takes about as long as reading the blocks
+_END = np.iinfo(np.int64).max
 
 
 def take_rows(source: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -16,45 +24,84 @@ def take_rows(source: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 class CompiledOperator:
-    """A `BlockOperator` that reads the blocks in place, in the order in which they are stored."""
+    """A `BlockOperator` that reads the blocks in the order in which they are stored.
 
-    def __init__(self, blocks: Blocks, row_starts: np.ndarray, col_starts: np.ndarray) -> None:
-        table = np.stack([blocks.offsets, blocks.rows, blocks.cols, row_starts, col_starts], axis=1)
-        table = table[blocks.entries > 0]
-        self._table = table[np.argsort(table[:, 0])]
-        self._data = blocks.data
+    A row of its table is a block's offset in `data`, its rows and columns, and where they start in the vectors.
+    Each thread writes one range of ``y``, in the order of the table, so their count does not change the result.
+    """
+
+    def __init__(self, data: np.ndarray, columns: tuple[np.ndarray, ...], single: bool) -> None:
+        table = np.stack(columns, axis=1)
+        self._table = table[np.argsort(table[:, 0], kind="stable")]
+        self._data = data.astype(np.float32) if single else data
+        self._entries = int(table[:, 1] @ table[:, 2])
+        self._cuts: dict[tuple[bool, bool, int], list[int]] = {}
+
+    @property
+    def nbytes(self) -> int:
+        return self._data.nbytes
+
+    def set_product(self, x: np.ndarray, y: np.ndarray) -> None:
+        self._apply(x, y, True, False, True)
+
+    def set_transpose_product(self, x: np.ndarray, y: np.ndarray) -> None:
+        self._apply(x, y, False, True, True)
 
     def add_product(self, x: np.ndarray, y: np.ndarray) -> None:
-        if x.shape[1] == 1:
-            kernels.vector_product(self._data, self._table, x, y)
-        else:
-            kernels.block_product(self._data, self._table, x, y, False)
+        self._apply(x, y, True, False, False)
 
     def add_transpose_product(self, x: np.ndarray, y: np.ndarray) -> None:
-        if x.shape[1] == 1:
-            kernels.vector_transpose_product(self._data, self._table, x, y)
-        else:
-            kernels.block_product(self._data, self._table, x, y, True)
+        self._apply(x, y, False, True, False)
 
     def add_mirrored_product(self, x: np.ndarray, y: np.ndarray) -> None:
-        if x.shape[1] == 1:
-            kernels.vector_mirrored_product(self._data, self._table, x, y)
-        else:
-            self.add_product(x, y)
-            self.add_transpose_product(x, y)
+        self._apply(x, y, True, True, False)
 
     def add_symmetric_product(self, x: np.ndarray, y: np.ndarray) -> None:
-        if x.shape[1] == 1:
-            kernels.vector_symmetric_product(self._data, self._table, x, y)
-        else:
-            self.add_product(x, y)
+        self.add_product(x, y)
+
+    def _apply(self, x: np.ndarray, y: np.ndarray, plain: bool, transpose: bool, overwrite: bool) -> None:
+        kernel = one_column.product if x.shape[1] == 1 else many_columns.product
+        arguments = self._data, self._table, x, y, plain, transpose, overwrite
+        shares = self._entries * (1 + x.shape[1] // _FREE_COLUMNS) // _THREAD_ENTRIES
+        if shares < 2 or (threads := min(shares, thread_count())) == 1:
+            kernel(*arguments, 0, _END)
+            return
+        if (key := (plain, transpose, threads)) not in self._cuts:
+            self._cuts[key] = _even_cuts(self._table, *key)
+        in_parallel(lambda ends: kernel(*arguments, *ends), pairwise(self._cuts[key]))
+
+
+class _SymmetricOperator(CompiledOperator):
+    """Its table holds the strips of a `Packed`. A strip is the first to write its rows, so it may overwrite them."""
+
+    def _apply(self, x: np.ndarray, y: np.ndarray, plain: bool, transpose: bool, overwrite: bool) -> None:
+        for _ in range(plain + transpose):
+            super()._apply(x, y, True, True, overwrite)
+
+
+def _even_cuts(table: np.ndarray, plain: bool, transpose: bool, parts: int) -> list[int]:
+    """Ends of ranges of ``y`` that take about equal work, and that no block's output straddles."""
+    sides = [0] * plain + [1] * transpose
+    starts, sizes = (np.concatenate([table[:, first + side] for side in sides]) for first in (3, 1))
+    order = np.argsort(starts, kind="stable")
+    starts, reach = starts[order], np.maximum.accumulate((starts + sizes)[order])
+    work = np.cumsum(np.tile(table[:, 1] * table[:, 2], len(sides))[order])
+    gaps = np.flatnonzero(starts[1:] >= reach[:-1])
+    chosen = np.searchsorted(work[gaps], work[-1] * np.arange(1, parts) / parts)
+    return [0, *np.unique(starts[gaps[chosen[chosen < len(gaps)]] + 1]).tolist(), _END]
 
 
 class CompiledBackend:
     xp = np
 
-    def place(self, blocks: Blocks, row_starts: np.ndarray, col_starts: np.ndarray) -> CompiledOperator:
-        return CompiledOperator(blocks, row_starts, col_starts)
+    def place(
+        self, blocks: Blocks, row_starts: np.ndarray, col_starts: np.ndarray, single: bool = False
+    ) -> CompiledOperator:
+        return CompiledOperator(blocks.data, (blocks.offsets, blocks.rows, blocks.cols, row_starts, col_starts), single)
+
+    def place_symmetric(self, blocks: Blocks | Packed, starts: np.ndarray, single: bool = False) -> CompiledOperator:
+        packed = blocks if isinstance(blocks, Packed) else Packed.of(blocks)
+        return _SymmetricOperator(packed.data, packed.strips(starts), single)
 
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array

@@ -1,121 +1,194 @@
-"""Four doubles in one register, for Numba.
+"""Writing LLVM vector code in Python, for Numba to call.
 
-The blocks have rows of 8 to 100 entries. On those, the set-up and the remainder of a loop that
-LLVM vectorizes by itself cost as much as its body. LLVM lowers this type to any processor's instructions.
+The blocks have rows of 8 to 500 entries. On those, the set-up and the remainder of a loop that LLVM vectorizes
+by itself cost as much as its body. Here a Python loop unrolls, a Python list is a tile of registers, and LLVM
+lowers the result to any processor's instructions. It also compiles far faster than Numba's own inlining.
 """
 
 from __future__ import annotations
 
-import operator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic
 
-_REGISTER = ir.VectorType(ir.DoubleType(), 4)
-_FUSABLE = ["contract"]
-
-
-class _QuadType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="petsc_h2.Quad")
+_DOUBLE, _INDEX, _INT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
 
-_quad = _QuadType()
+class Value:
+    """An integer, a pointer or a register of doubles in the code being written."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self._builder, self.value = builder, value
+
+    def __add__(self, other: Value | int) -> Value:
+        if isinstance(self.value.type, ir.PointerType):
+            return Value(self._builder, self._builder.gep(self.value, [_raw(other)]))
+        return self._arithmetic("add", other)
+
+    def __sub__(self, other: Value | int) -> Value:
+        return self._arithmetic("sub", other)
+
+    def __mul__(self, other: Value | int) -> Value:
+        return self._arithmetic("mul", other)
+
+    def __floordiv__(self, other: Value | int) -> Value:
+        return self._arithmetic("udiv", other)
+
+    def __and__(self, other: Value | int) -> Value:
+        return self._arithmetic("and_", other)
+
+    def __rshift__(self, other: int) -> Value:
+        return self._arithmetic("ashr", other)
+
+    def __gt__(self, other: Value | int) -> Value:
+        return Value(self._builder, self._builder.icmp_signed(">", self.value, _raw(other)))
+
+    def choose(self, if_true: Value | int, if_false: Value | int) -> Value:
+        return Value(self._builder, self._builder.select(self.value, _raw(if_true), _raw(if_false)))
+
+    def at_most(self, limit: Value | int) -> Value:
+        return (self > limit).choose(limit, self)
+
+    def _arithmetic(self, name: str, other: Value | int) -> Value:
+        if isinstance(self.value.type, ir.VectorType):
+            return Value(self._builder, getattr(self._builder, "f" + name)(self.value, _raw(other), flags=["contract"]))
+        return Value(self._builder, getattr(self._builder, name)(self.value, _raw(other)))
 
 
-@register_model(_QuadType)
-class _QuadModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _REGISTER)
+class Variable:
+    """A value that changes in a loop. LLVM keeps it in a register."""
+
+    def __init__(self, builder: Any, first: Value) -> None:
+        self._builder, self._slot = builder, cgutils.alloca_once(builder, first.value.type)
+        self.set(first)
+
+    def get(self) -> Value:
+        return Value(self._builder, self._builder.load(self._slot))
+
+    def set(self, value: Value) -> None:
+        self._builder.store(value.value, self._slot)
+
+    def add(self, value: Value) -> None:
+        self.set(self.get() + value)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any = _REGISTER) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), pointee.as_pointer())
+def _raw(value: Value | int) -> Any:
+    return value.value if isinstance(value, Value) else _INDEX(value)
 
 
-def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), 4), lanes))
+class Writer:
+    """Control flow and memory access. A register has `lanes` doubles, and there are `registers` of them."""
+
+    def __init__(self, context: Any, builder: Any) -> None:
+        self._builder = builder
+        triple, _, features = context.codegen().magic_tuple()
+        has = features.split(",").__contains__
+        self.lanes = 8 if has("+avx512f") else 4 if has("+avx") else 2
+        self.registers = 16 if triple.startswith("x86") and self.lanes < 8 else 32
+
+    @contextmanager
+    def loop(self, start: Value | int, stop: Value | int, step: int = 1) -> Iterator[Value]:
+        with cgutils.for_range_slice(self._builder, _raw(start), _raw(stop), _INDEX(step)) as (index, _):
+            yield self._wrap(index)
+
+    def when(self, condition: Value) -> Any:
+        return self._builder.if_then(condition.value)
+
+    def variable(self, first: Value) -> Variable:
+        return Variable(self._builder, first)
+
+    def zeros(self) -> Value:
+        return self._wrap(ir.Constant(ir.VectorType(_DOUBLE, self.lanes), None))
+
+    def first_lanes(self, count: Value, lanes: int = 0) -> Value:
+        """A mask for `load` and `store`."""
+        lanes = lanes or self.lanes
+        numbers = ir.Constant(ir.VectorType(_INDEX, lanes), list(range(lanes)))
+        return self._wrap(self._builder.icmp_signed("<", numbers, self._spread(count.value, lanes)))
+
+    def load(self, pointer: Value, mask: Value | None = None) -> Value:
+        """A register from doubles or floats. Lanes outside the mask are zero, and their memory is not touched."""
+        address, kind = self._vector_at(pointer, mask.value.type.count if mask else self.lanes)
+        if mask is None:
+            return self._wrap(self._widened(self._builder.load(address, align=4)))
+        arguments = address, _INT(4), mask.value, ir.Constant(kind, None)
+        return self._wrap(self._widened(self._call(f"llvm.masked.load.{_name(kind)}.p0", kind, *arguments)))
+
+    def store(self, pointer: Value, value: Value, mask: Value | None = None) -> None:
+        address, kind = self._vector_at(pointer, value.value.type.count)
+        if mask is None:
+            self._builder.store(value.value, address, align=8)
+        else:
+            self._call(f"llvm.masked.store.{_name(kind)}.p0", ir.VoidType(), value.value, address, _INT(8), mask.value)
+
+    def splat(self, pointer: Value) -> Value:
+        """One number in every lane."""
+        return self._wrap(self._widened(self._spread(self._builder.load(pointer.value), self.lanes)))
+
+    def prefetch(self, pointer: Value) -> None:
+        """Ask for a cache line. An address outside the array does no harm."""
+        address = self._builder.bitcast(pointer.value, ir.IntType(8).as_pointer())
+        self._call("llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))  # to read, all caches, data
+
+    def totals(self, registers: list[Value]) -> Value:
+        """The sum of the lanes of each of ``2^p`` registers, as the lanes of one."""
+        parts = [each.value for each in registers]
+        while len(parts) > 1:
+            lanes = list(range(2 * parts[0].type.count))
+            parts = [self._shuffle(first, second, lanes) for first, second in zip(parts[::2], parts[1::2], strict=True)]
+        (joined,) = parts
+        while (count := joined.type.count) > len(registers):
+            joined = self._builder.fadd(*(self._shuffle(joined, joined, list(range(odd, count, 2))) for odd in (0, 1)))
+        return self._wrap(joined)
+
+    def _wrap(self, value: Any) -> Value:
+        return Value(self._builder, value)
+
+    def _vector_at(self, pointer: Value, lanes: int) -> tuple[Any, Any]:
+        kind = ir.VectorType(pointer.value.type.pointee, lanes)
+        return self._builder.bitcast(pointer.value, kind.as_pointer()), kind
+
+    def _widened(self, vector: Any) -> Any:
+        doubles = ir.VectorType(_DOUBLE, vector.type.count)
+        return vector if vector.type == doubles else self._builder.fpext(vector, doubles)
+
+    def _spread(self, scalar: Any, lanes: int) -> Any:
+        first = self._builder.insert_element(ir.Constant(ir.VectorType(scalar.type, lanes), None), scalar, _INT(0))
+        return self._shuffle(first, first, [0] * lanes)
+
+    def _shuffle(self, first: Any, second: Any, lanes: list[int]) -> Any:
+        return self._builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
+
+    def _call(self, name: str, result: Any, *arguments: Any) -> Any:
+        kind = ir.FunctionType(result, [each.type for each in arguments])
+        return self._builder.call(cgutils.get_or_insert_function(self._builder.module, kind, name), arguments)
 
 
-@intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
-    """``array[index : index + 4]`` of a contiguous array of doubles."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=8)
-
-    return _quad(array, types.int64), emit
+def _name(vector: Any) -> str:
+    return f"v{vector.count}f{64 if vector.element == _DOUBLE else 32}"
 
 
-@intrinsic
-def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """``array[index : index + 4] = value``."""
+def written(write: Callable[..., None]) -> Any:
+    """Make ``write(writer, *values)`` callable from a kernel, on a tuple of integers, flags and C-ordered arrays.
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args), align=8)
+    An array arrives as a pointer to its first entry.
+    """
 
-    return types.void(array, types.int64, _quad), emit
+    def typed(typing: Any, arguments: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
+            values = [
+                context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
+                for kind, value in zip(arguments, cgutils.unpack_tuple(builder, given[0]), strict=True)
+            ]
+            write(Writer(context, builder), *(Value(builder, value) for value in values))
 
+        if all(kind.layout == "C" for kind in arguments if isinstance(kind, types.Array)):
+            return types.void(arguments), emit
+        return None
 
-@intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Ask for the cache line of ``array[index]``. An index past the end does no harm."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address, flag = _address(context, builder, signature, args, ir.IntType(8)), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, flag(0), flag(3), flag(1)])  # to read, into every cache, data
-
-    return types.void(array, types.int64), emit
-
-
-@intrinsic
-def splat(typing: Any, array: Any, index: Any) -> Any:
-    """``array[index]`` in all four lanes."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = builder.load(_address(context, builder, signature, args, _REGISTER.element))
-        first = builder.insert_element(ir.Constant(_REGISTER, None), value, ir.IntType(32)(0))
-        return _shuffle(builder, first, first, [0, 0, 0, 0])
-
-    return _quad(array, types.int64), emit
-
-
-@intrinsic
-def zeros(typing: Any) -> Any:
-    return _quad(), lambda *_: ir.Constant(_REGISTER, None)
-
-
-@intrinsic
-def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """The sums of the lanes of four registers, as the lanes of one."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def fold(pair: Any, left: list[int], right: list[int]) -> Any:
-            return builder.fadd(_shuffle(builder, pair[0], pair[1], left), _shuffle(builder, pair[0], pair[1], right))
-
-        halves = [fold(pair, [0, 4, 2, 6], [1, 5, 3, 7]) for pair in (args[:2], args[2:])]
-        return fold(halves, [0, 1, 4, 5], [2, 3, 6, 7])
-
-    return _quad(_quad, _quad, _quad, _quad), emit
-
-
-def _define(operation: Any, instruction: str) -> None:
-    @intrinsic
-    def lanewise(typing: Any, a: Any, b: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args, flags=_FUSABLE)
-
-        return _quad(_quad, _quad), emit
-
-    # Numba wants the two signatures to match to the letter, annotations included.
-    overload(operation)(lambda a, b: (lambda a, b: lanewise(a, b)) if a == b == _quad else None)
-
-
-_define(operator.add, "fadd")
-_define(operator.mul, "fmul")
+    return intrinsic(typed)
