@@ -40,6 +40,7 @@ def compress(
     eta: float | None = Settings.eta,
     leafsize: int = Settings.leafsize,
     monitor: bool = Settings.monitor,
+    admissibility: str = Settings.admissibility,
 ) -> H2Matrix:
     """Compress a real, square operator from its products alone. Collective.
 
@@ -61,11 +62,13 @@ def compress(
             `eta` times the distance between their centres.
         leafsize: the most points in a leaf of the tree.
         monitor: print a line after each fit.
+        admissibility: "weak", whose factor is exact; "strong", whose products do not grow with the mesh; or "auto",
+            which turns from weak to strong where a large problem gains by it.
     """
     team = resolve_team(comm, operator)
     budget = Settings.max_products if max_products is None else max_products
     values = {"rtol": rtol, "seed": seed, "method": method, "eta": eta, "leafsize": leafsize, "monitor": monitor}
-    settings = agreed(team, Settings, max_products=budget, **values)
+    settings = agreed(team, Settings, max_products=budget, admissibility=admissibility, **values)
     require_same(
         team,
         [each is None for each in (transpose, previous, precondition)],

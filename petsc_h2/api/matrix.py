@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from petsc_h2.api.checks import checked_rtol, require_same, warn_of_shortfall
+from petsc_h2.api.checks import agreed, checked_rtol, require_same, warn_of_shortfall
 from petsc_h2.api.factor import Factor
 from petsc_h2.api.operators import sparse_term
 from petsc_h2.api.scipy_view import linear_operator
 from petsc_h2.api.vectors import apply_checked, finite_in_tree_order, seen_from
 from petsc_h2.build.methods import resample
 from petsc_h2.build.report import Report
-from petsc_h2.invert.factorize import factorize
+from petsc_h2.invert.factorize import FactorSettings, factorize
 from petsc_h2.matrix import files
 from petsc_h2.matrix.bases import orthogonalize
 from petsc_h2.matrix.composite import Composite
@@ -171,21 +171,19 @@ class H2Matrix:
             return self._matrix.two_norm(_NORM_STEPS)
         return (self._matrix if kind == 1 else self._matrix.transposed).one_norm()
 
-    def factor(self, rtol: float | None = None) -> Factor:
+    def factor(self, rtol: float | None = None, *, precision: str = "double") -> Factor:
         """Factor a symmetric matrix as ``W Wᵀ``.
 
-        On a weak partition, a positive definite matrix is factored exactly. In any other, pivots are lifted to
-        the level of the compression error, and ``report.lifted`` of the factor counts them. A strong partition
-        is first compressed to a weak one, to `rtol` or else to the error that the matrix has.
+        On a weak partition the factor is exact. On a strong one it is within about ``rtol · report.norm``, or with None
+        within the error that the matrix has. If the matrix is not positive definite, pivots are lifted to the level
+        of that error, and ``report.lifted`` of the factor counts them. With `precision` "single", the factor is stored
+        in float32, which suits a preconditioner.
         """
         rtol = checked_rtol(self._team, max(min(self.report.error, 1e-2), 1e-10) if rtol is None else rtol)
+        single = agreed(self._team, FactorSettings, precision=precision).precision == "single"
         self._require_symmetric("factor")
-        matrix, change = self._matrix, 0.0
-        if matrix.partition.eta is not None:
-            blocks, partition = Composite(matrix.hierarchy), matrix.partition.with_eta(None)
-            weak = _sampled("the change to a weak partition", blocks, None, partition, rtol)
-            matrix, change = weak._matrix.plus_sparse(matrix.sparse), weak._noise
-        return Factor(self._tree, factorize(matrix, self.report.norm, self._noise + change))
+        norm = self.report.norm
+        return Factor(self._tree, factorize(self._matrix, norm, self._noise, rtol * norm, single))
 
     def as_linear_operator(self) -> LinearOperator:
         """The matrix for SciPy's solvers. On one rank only."""

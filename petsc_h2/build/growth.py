@@ -2,17 +2,29 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from petsc_h2.backend.threads import one_blas_thread
-from petsc_h2.build.fit import OVERSAMPLING, fit
+from petsc_h2.build.fit import NEAR_SHARE, OVERSAMPLING, fit, neighbour_counts
 from petsc_h2.build.judge import HELD_OUT, Candidate, Judge
 from petsc_h2.build.lowrank import LowRank, nystrom
 from petsc_h2.matrix.arithmetic import add
 from petsc_h2.matrix.composite import Composite
+from petsc_h2.tree.partition import CONTACT, Partition
 
 _FIRST_COLUMNS = 16
 _MOST_ALTERNATIONS = 25
+# A weak partition has an exact factor, so "auto" keeps to it on small trees, and while it is cheap or nearly done.
+_STRONG_DEPTH, _STRONG_COLUMNS, _STRONG_SHORTFALL = 9, 256, 2.0
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    columns: int
+    frobenius_error: float
 
 
 class Growth:
@@ -22,8 +34,9 @@ class Growth:
         self.judge, self.sketch, self.method = judge, judge.sketch, judge.settings.method
         self.leaf = -(-judge.tree.n >> judge.tree.depth)
         self.tightening = 1.0  # of the threshold
-        self.starved = True  # whether the last fit was short of columns
-        self.history: dict[str, Candidate] = {}  # the last candidate of each method
+        self.starved: dict[str, bool] = {}  # for each method, whether its last fit was short of columns
+        self._leaf_rank = 0  # the largest in the last fit
+        self.history: dict[str, _Attempt] = {}  # the last of each method
 
     def run(self) -> None:
         judge, sketch = self.judge, self.sketch
@@ -41,14 +54,15 @@ class Growth:
             if stalled and (judge.noisy(best) or columns > 4 * judge.tree.n + 64):
                 return
             retried = last is not None and last.columns == columns
-            if best.method != "lowrank" and not self.starved and not (stalled and retried):
+            if best.method != "lowrank" and not self.starved.get(best.method, True) and not (stalled and retried):
                 self.tightening /= 3  # the threshold is at fault, and another fit costs no product
             else:
                 wider = min(self._affordable(), *map(self._next_columns, candidates))
                 if wider <= columns:
                     return
                 columns = min(wider, hierarchical) if columns < hierarchical and self.method == "auto" else wider
-            self.history.update({each.method: each for each in candidates})
+            self.history.update({each.method: _Attempt(each.columns, each.frobenius_error) for each in candidates})
+            del candidates, best  # a low-rank fit holds on to the old sketch
 
     def _affordable(self) -> int:
         """How many columns a fit may have."""
@@ -64,7 +78,7 @@ class Growth:
         candidates = []
         with one_blas_thread():
             if wide_enough and self.method in ("auto", "sketch"):
-                candidates.append(self._hierarchical(omega, images)[0])
+                candidates += self._sketched(omega, images)
             if self.method == "sketch":
                 return candidates
             low = nystrom(judge.team, omega, images)
@@ -73,9 +87,31 @@ class Growth:
             # A hybrid takes several fits, so "auto" tries it only where a low-rank part stands out.
             if wide_enough and self.method == "hybrid":
                 candidates.append(self._hybrid(omega, images, low, low.terms_before_gap()))
-            elif len(candidates) == 2 and candidates[1].frobenius_error < candidates[0].frobenius_error:
+            elif len(candidates) > 1 and min(candidates, key=lambda each: each.frobenius_error) is candidates[-1]:
                 candidates += [self._hybrid(omega, images, low, rank) for rank in [low.terms_before_gap()] if rank]
         return candidates
+
+    def _sketched(self, omega: np.ndarray, images: list[np.ndarray]) -> list[Candidate]:
+        """On the weak partition, the strong one, or both."""
+        judge, choice, columns = self.judge, self.judge.settings.admissibility, omega.shape[1]
+        strong, weak = (self.history.get(name) for name in ("strong", "sketch"))
+        if choice == "strong" or (strong and weak and strong.frobenius_error < weak.frobenius_error / 2):
+            return [self._hierarchical(omega, images, strong=True)[0]]
+        candidates = [self._hierarchical(omega, images)[0]]
+        if (
+            choice == "auto"
+            and judge.tree.depth >= _STRONG_DEPTH
+            and columns >= _STRONG_COLUMNS
+            and (strong or judge.likely_error(candidates[0]) > _STRONG_SHORTFALL * judge.tolerance)
+            and not self._strong.weak
+            and NEAR_SHARE * columns >= self._leaf_rank * np.median(neighbour_counts(self._strong, judge.tree.depth - 1))
+        ):
+            candidates.append(self._hierarchical(omega, images, strong=True)[0])
+        return candidates
+
+    @cached_property
+    def _strong(self) -> Partition:
+        return self.judge.task.partition.with_eta(CONTACT)
 
     def _hybrid(self, omega: np.ndarray, images: list[np.ndarray], low: LowRank, rank: int) -> Candidate:
         """Fit each part in turn to what the other leaves. Each sees the other as noise, which fades as they improve."""
@@ -92,7 +128,7 @@ class Growth:
                 judge.team, omega, [y - (fitted.transposed if side else fitted)(omega) for side, y in enumerate(images)]
             )
         assert best is not None
-        self.starved |= error / np.sqrt(judge.tree.n) > self.tightening * judge.threshold
+        self.starved["hybrid"] |= error / np.sqrt(judge.tree.n) > self.tightening * judge.threshold
         return best
 
     def _low_rank(self, low: LowRank) -> Candidate:
@@ -104,22 +140,29 @@ class Growth:
         return judge.candidate("lowrank", low.images[0].shape[1], low, assemble)
 
     def _hierarchical(
-        self, omega: np.ndarray, images: list[np.ndarray], low: LowRank | None = None, noise: float = 0.0
+        self,
+        omega: np.ndarray,
+        images: list[np.ndarray],
+        low: LowRank | None = None,
+        noise: float = 0.0,
+        strong: bool = False,
     ) -> tuple[Candidate, Composite]:
-        judge, partition = self.judge, self.judge.task.partition
+        judge, strong = self.judge, strong or self.judge.settings.admissibility == "strong"
+        partition = self._strong if strong else judge.task.partition
+        method = "hybrid" if low is not None else "strong" if strong else "sketch"
         threshold = max(self.tightening * judge.threshold, judge.noise_threshold, noise)
         if low is not None:
             images = [y - low(omega, side) for side, y in enumerate(images)]
         fitted = fit(partition, omega, images, threshold)
-        self.starved, product = fitted.largest_dropped > threshold, Composite(fitted.matrix)
+        self.starved[method], product = fitted.starved, Composite(fitted.matrix)
+        self._leaf_rank = max(fitted.matrix.largest_ranks()[-1:], default=0)
 
         def assemble() -> Composite:
             whole = fitted.matrix if low is None else add(fitted.matrix, low.hierarchy(partition, 0.0), threshold / 3)
             return judge.completed(whole, threshold)
 
-        if low is None:
-            return judge.candidate("sketch", omega.shape[1], product, assemble), product
-        return judge.candidate("hybrid", omega.shape[1], lambda x: product(x) + low(x), assemble), product
+        whole = product if low is None else lambda x: product(x) + low(x)
+        return judge.candidate(method, omega.shape[1], whole, assemble), product
 
     def _next_columns(self, candidate: Candidate) -> int:
         """Extrapolate the error as a power of the columns, and approach the tolerance without a long overshoot."""

@@ -132,9 +132,9 @@ class Judge:
     def completed(self, fitted: Hierarchy, threshold: float) -> Composite:
         """The previous matrix plus a fit, on the partition to store. Whatever changes is truncated at `threshold`."""
         previous = self.task.previous
-        if previous is None and self._stored is fitted.partition:
+        if previous is None and fitted.partition.refines(self._stored):
             return Composite(fitted)
-        fitted = refine(fitted, self._stored)
+        fitted = refine(fitted, self._stored.merged(fitted.partition))
         if previous is not None:
             fitted = arithmetic.concatenate(previous.hierarchy, fitted)
         return Composite(bases.truncate(bases.orthogonalize(fitted), threshold), previous.sparse if previous else None)

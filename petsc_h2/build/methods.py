@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from petsc_h2.build.fit import BASIS_SHARE
 from petsc_h2.build.growth import Growth
@@ -11,7 +12,7 @@ from petsc_h2.build.lowrank import build_preconditioned
 from petsc_h2.build.peeling import Peeling
 from petsc_h2.build.settings import Settings
 from petsc_h2.matrix.product import Operator
-from petsc_h2.tree.partition import Partition
+from petsc_h2.tree.partition import CONTACT, Partition
 
 _MOST_FREE_PRODUCTS = 8192  # memory is the limit
 
@@ -42,7 +43,8 @@ def resample(
 ) -> Build:
     """Compress an expression in matrices that we hold, whose products cost the user nothing. Collective."""
     task = Task(apply, partition.with_eta(None), transpose, trusted=True, first_columns=first_columns)
-    return build(task, Settings(rtol=rtol, max_products=_MOST_FREE_PRODUCTS, method="sketch", eta=partition.eta))
+    settings = Settings(rtol, _MOST_FREE_PRODUCTS, method="sketch", eta=partition.eta or None)
+    return build(task, replace(settings, admissibility="auto" if partition.eta == CONTACT else "weak"))
 
 
 def columns_for_similar(built: Build) -> int:

@@ -61,3 +61,4 @@ class Settings(Checked):
         None, "Store on the strong partition of this admissibility, and not the weak one", below=100
     )
     monitor: bool = flag("Print the progress of each build")
+    admissibility: str = choice("auto", "The partition that a sketch is fitted on", "weak", "strong")

@@ -10,6 +10,7 @@ from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.random import gaussian_columns
 
 _BLOCK_COLUMNS = 64  # the most vectors in one call of the operator
+_BLOCK_ENTRIES = 1 << 23  # about the most on a rank, since the operator's work space grows with them
 
 
 class Sketch:
@@ -23,6 +24,7 @@ class Sketch:
         self.omega = np.empty((tree.local_size, 0))
         self.images = [self.omega]
         self._operators = [operator]
+        self._block = int(np.clip(_BLOCK_ENTRIES * tree.team.size // tree.n, 8, _BLOCK_COLUMNS))
         self._omega_lu: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
@@ -45,10 +47,10 @@ class Sketch:
             return self.spend(self._operators[side], x)
         return self.images[side][:, : self.tree.n] @ lu_solve(self._omega_lu, np.concatenate(self.tree.team.gather(x)))
 
-    def spend(self, operator: Operator, x: np.ndarray) -> np.ndarray:
-        y = np.empty_like(x)
-        for first in range(0, x.shape[1], _BLOCK_COLUMNS):
-            block = slice(first, first + _BLOCK_COLUMNS)
+    def spend(self, operator: Operator, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        y = np.empty_like(x) if out is None else out
+        for first in range(0, x.shape[1], self._block):
+            block = slice(first, first + self._block)
             y[:, block] = operator(x[:, block])
         self.products += x.shape[1]
         return y
@@ -63,8 +65,20 @@ class Sketch:
             self.grow(self.tree.n)
         if columns <= self.columns:
             return
-        fresh = gaussian_columns(self.tree, columns - self.columns, self.seed, self.columns)
-        self.images = [np.hstack([old, self.apply(fresh, side)]) for side, old in enumerate(self.images)]
-        self.omega = np.hstack([self.omega, fresh])
+        # One array at a time, so that the sketch is never held twice.
+        old = self.columns
+        omega = np.hstack([self.omega, gaussian_columns(self.tree, columns - old, self.seed, old)])
+        self.omega = omega[:, :old]
+        wider = []
+        for side, operator in enumerate(self._operators):
+            images = np.empty_like(omega)
+            images[:, :old] = self.images[side]
+            self.images[side] = images[:, :old]
+            if self.complete:
+                images[:, old:] = self.apply(omega[:, old:], side)
+            else:
+                self.spend(operator, omega[:, old:], images[:, old:])
+            wider.append(images)
+        self.omega, self.images = omega, wider
         if columns == self.tree.n:
             self._omega_lu = lu_factor(np.concatenate(self.tree.team.gather(self.omega)))

@@ -17,14 +17,23 @@ class NotPositiveDefinite(Exception):
 
 
 @dataclass(frozen=True)
+class Pivots:
+    logdet: float = 0.0
+    lifted: int = 0
+    largest_lift: float = 0.0
+
+    def __add__(self, other: Pivots) -> Pivots:
+        largest = max(self.largest_lift, other.largest_lift)
+        return Pivots(self.logdet + other.logdet, self.lifted + other.lifted, largest)
+
+
+@dataclass(frozen=True)
 class Roots:
     """``root rootᵀ`` is each pivot block, after lifting."""
 
     root: np.ndarray  # (count, e, e)
     inverse: np.ndarray
-    logdet: float
-    lifted: int = 0
-    largest_lift: float = 0.0
+    pivots: Pivots
 
 
 def exact_roots(pivots: np.ndarray) -> Roots:
@@ -35,7 +44,7 @@ def exact_roots(pivots: np.ndarray) -> Roots:
     diagonal = np.diagonal(root, axis1=1, axis2=2)
     if (diagonal**2 < _CANCELLED * np.diagonal(pivots, axis1=1, axis2=2)).any():
         raise NotPositiveDefinite
-    return Roots(root, np.linalg.inv(root), 2 * float(np.log(diagonal).sum()))
+    return Roots(root, _lower_inverse(root), Pivots(2 * float(np.log(diagonal).sum())))
 
 
 def lifted_roots(pivots: np.ndarray, floor: float) -> Roots:
@@ -43,10 +52,17 @@ def lifted_roots(pivots: np.ndarray, floor: float) -> Roots:
     values, vectors = np.linalg.eigh(pivots)
     lifted = np.maximum(np.abs(values), floor)
     root = vectors * np.sqrt(lifted)[:, None, :]
-    return Roots(
-        root=root,
-        inverse=transposed(root) / lifted[:, :, None],
-        logdet=float(np.log(lifted).sum()),
-        lifted=int((lifted > values).sum()),
-        largest_lift=float((lifted - values).max(initial=0.0)),
-    )
+    tally = Pivots(float(np.log(lifted).sum()), int((lifted > values).sum()), float((lifted - values).max()))
+    return Roots(root, transposed(root) / lifted[:, :, None], tally)
+
+
+def _lower_inverse(lower: np.ndarray) -> np.ndarray:
+    """By halves, so that most of the work is matrix products. A general inverse takes eight times the flops."""
+    half = lower.shape[1] // 2
+    if half <= 8:
+        return np.linalg.inv(lower)
+    inverse = np.zeros_like(lower)
+    first = inverse[:, :half, :half] = _lower_inverse(lower[:, :half, :half])
+    second = inverse[:, half:, half:] = _lower_inverse(lower[:, half:, half:])
+    inverse[:, half:, :half] = -second @ (lower[:, half:, :half] @ first)
+    return inverse

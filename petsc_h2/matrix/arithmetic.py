@@ -8,7 +8,7 @@ from petsc_h2.backend.blocks import Blocks, blockwise
 from petsc_h2.backend.dense import transposed
 from petsc_h2.matrix.bases import orthogonalize, truncate
 from petsc_h2.matrix.format import Basis, Hierarchy, both
-from petsc_h2.matrix.refine import finer, refine
+from petsc_h2.matrix.refine import refine
 
 
 def add(first: Hierarchy, second: Hierarchy, threshold: float = 0.0) -> Hierarchy:
@@ -18,7 +18,7 @@ def add(first: Hierarchy, second: Hierarchy, threshold: float = 0.0) -> Hierarch
 
 def concatenate(first: Hierarchy, second: Hierarchy) -> Hierarchy:
     """The sum, on the bases ``[U_first U_second]``."""
-    partition = finer(first.partition, second.partition)
+    partition = first.partition.merged(second.partition)
     first, second = refine(first, partition), refine(second, partition)
     symmetric = first.symmetric and second.symmetric
 

@@ -10,14 +10,9 @@ from petsc_h2.matrix.format import Basis, Hierarchy, both
 from petsc_h2.tree.partition import Partition, pair_keys, to_owners, view
 
 
-def finer(first: Partition, second: Partition) -> Partition:
-    """Of two partitions of one tree, that which refines the other."""
-    return min(first, second, key=lambda each: np.inf if each.eta is None else each.eta)
-
-
 def refine(matrix: Hierarchy, target: Partition) -> Hierarchy:
     """Split the blocks that `target`, a finer partition of an equal tree, does not admit. Exact, and collective."""
-    if target.eta == matrix.partition.eta:
+    if matrix.partition.refines(target):
         return Hierarchy(target, matrix.bases, matrix.couplings, matrix.diagonal)
     bases = both(matrix.symmetric, lambda side: Basis.of(target, matrix.bases[side].transfers))
     return Hierarchy(

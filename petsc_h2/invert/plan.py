@@ -1,0 +1,133 @@
+"""The pass of the factorization up the tree, and the part of it that serves again with another sparse term."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary, ref
+
+import numpy as np
+
+from petsc_h2.backend.blocks import Blocks
+from petsc_h2.invert.eliminate import Elimination, eliminate
+from petsc_h2.invert.near import Neighbours, turns, update_neighbours
+from petsc_h2.invert.outside import Join, Outside, join, outside_of_leaves
+from petsc_h2.invert.pivots import Roots
+from petsc_h2.invert.schedule import SparseSchedule
+from petsc_h2.invert.split import Split, split
+from petsc_h2.matrix.format import Hierarchy
+from petsc_h2.tree.exchange import Exchange
+from petsc_h2.tree.partition import Partition, among
+
+# Until fronts are this large, it is cheaper to count near blocks as far field than to update them.
+WIDE_FRONT = 256
+
+
+@dataclass(frozen=True)
+class Step:
+    move: Exchange | None  # of the unknowns that the last step kept
+    split: Split
+    elimination: Elimination
+    neighbours: Neighbours | None = None
+
+
+@dataclass(frozen=True)
+class _PlannedLevel:
+    join: Join | None
+    places: tuple[np.ndarray, ...]  # of the sparse entries
+    split: Split | None  # None where near blocks stay exact, as the split then depends on the fronts
+
+
+class Plan:
+    """All that depends only on the blocks off the diagonal and on the pattern of the sparse term.
+
+    That is the routes, the orderings, the rotations and the indices of the sweeps. The first pass makes it.
+    """
+
+    def __init__(self, matrix: Hierarchy, rows: np.ndarray, cols: np.ndarray, threshold: float) -> None:
+        self.schedule, self._threshold = SparseSchedule(matrix.partition.tree, rows, cols), threshold
+        self._sources = list(map(ref, _sources(matrix)))
+        self._levels: list[_PlannedLevel] = []  # from the leaves
+        self._outside = outside_of_leaves(matrix, self.schedule.reach)  # after those
+
+    def suits(self, matrix: Hierarchy, rows: np.ndarray, cols: np.ndarray, threshold: float) -> bool:
+        sources = _sources(matrix)
+        return (
+            len(sources) == len(self._sources)
+            and all(ours() is theirs for ours, theirs in zip(self._sources, sources, strict=True))
+            and (matrix.partition.weak or threshold == self._threshold)
+            and all(map(np.array_equal, self.schedule.pattern, (rows, cols)))
+        )
+
+    def steps(
+        self, matrix: Hierarchy, values: np.ndarray, take_roots: Callable[[np.ndarray], Roots], with_halves: bool
+    ) -> Iterator[Step]:
+        """Factor the matrix plus the `routed` values of the sparse term. Collective."""
+        tree, outside, strong = matrix.partition.tree, self._outside, False
+        fronts = matrix.diagonal.scaled(1.0)
+        for index, depth in enumerate(reversed(range(tree.depth + 1))):
+            if index < len(self._levels):
+                level = self._levels[index]
+            else:
+                level, outside = self._plan_level(matrix, depth, outside, strong)
+                if not strong:
+                    self._levels.append(level)
+                    self._outside = outside
+            if level.join is not None:
+                fronts = level.join.fronts(matrix, fronts)
+            which, nodes, within = level.places
+            fronts.data[fronts.offsets[nodes] + within] += values[which]
+            move = level.join.move if level.join else None
+            if level.split is not None:
+                with tree.team.agree():
+                    elimination, fronts = eliminate(level.split, fronts, take_roots, with_halves)
+                yield Step(move, level.split, elimination)
+                continue
+
+            strong, near = True, matrix.partition.near[depth]
+            colours = turns(1 << depth, near)
+            owned = colours[slice(*tree.node_bounds(depth)[tree.team.rank : tree.team.rank + 2])]
+            for colour in range(colours.max() + 1):
+                assert outside.links is not None
+                links, is_near = outside.links, among(outside.links.pairs, near)
+                theirs = (colours[links.pairs] == colour).any(axis=1)
+                plan, outside = split(tree, depth, outside, owned == colour, links[theirs & ~is_near], self._threshold)
+                with tree.team.agree():
+                    elimination, fronts = eliminate(plan, fronts, take_roots, True)
+                assert elimination.halves is not None
+                neighbours, changes = update_neighbours(tree, depth, links[theirs & is_near], elimination.halves, fronts)
+                assert outside.links is not None
+                outside = replace(outside, links=(outside.links + changes).summed(tree, depth))
+                yield Step(None if colour else move, plan, elimination, neighbours)
+
+    def _plan_level(
+        self, matrix: Hierarchy, depth: int, outside: Outside, strong: bool
+    ) -> tuple[_PlannedLevel, Outside]:
+        tree, joining = matrix.partition.tree, None
+        if depth < tree.depth:
+            joining, outside = join(matrix, depth, outside)
+        places, planned = self.schedule.places(depth, outside.labels, outside.sizes), None
+        # Where the sparse term couples nodes, their boundaries set the size of the fronts in any case.
+        may_be_strong = len(matrix.partition.near[depth]) and self.schedule.stays_in_leaves
+        if not (may_be_strong and (strong or tree.team.max(outside.sizes.max(initial=0)) >= WIDE_FRONT)):
+            everyone = np.ones(len(outside.sizes), bool)
+            planned, outside = split(tree, depth, outside, everyone, outside.links, self._threshold)
+        return _PlannedLevel(joining, places, planned), outside
+
+
+_plans: WeakKeyDictionary[Partition, Plan] = WeakKeyDictionary()
+
+
+def plan_for(matrix: Hierarchy, rows: np.ndarray, cols: np.ndarray, threshold: float) -> Plan:
+    """The last plan on the matrix's partition if it still holds, or else a new one. Collective."""
+    partition = matrix.partition
+    plan = _plans.get(partition)
+    if partition.tree.team.any(plan is None or not plan.suits(matrix, rows, cols, threshold)) or plan is None:
+        plan = _plans[partition] = Plan(matrix, rows, cols, threshold)
+    return plan
+
+
+def _sources(matrix: Hierarchy) -> list[Blocks]:
+    """The blocks that a plan is made from. They never change."""
+    couplings = [] if matrix.partition.weak else matrix.couplings[0]
+    return [blocks for blocks in (*matrix.bases[0].transfers, *couplings) if blocks.entries.any()]
