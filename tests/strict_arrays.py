@@ -14,6 +14,7 @@ def _plain(thing):
 class DeviceArray:
     def __init__(self, hidden):
         self.hidden, self.shape, self.dtype = hidden, hidden.shape, hidden.dtype
+        self.size, self.nbytes, self.fill = hidden.size, hidden.nbytes, hidden.fill
 
     def __array__(self, *args, **kwargs):
         raise TypeError("a device array was read on the host")
@@ -42,6 +43,8 @@ class StrictArrays:
 
     def zeros(self, shape):
         return DeviceArray(np.zeros(shape))
+
+    empty = zeros
 
     def matmul(self, left, right):
         self.matmuls += 1

@@ -43,6 +43,13 @@ class Backend(Protocol):
     def xp(self) -> Any:
         """The array module."""
 
+    @property
+    def panel(self) -> int:
+        """How many columns a sweep should take at once. More would only need more work space."""
+
+    def empty(self, rows: int, columns: int) -> Array:
+        """Work space for a `BlockOperator`, aligned as it likes."""
+
     def place(
         self, blocks: Blocks, row_starts: np.ndarray, col_starts: np.ndarray, single: bool = False
     ) -> BlockOperator:

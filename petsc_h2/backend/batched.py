@@ -56,6 +56,10 @@ class BatchedOperator:
 @dataclass(frozen=True)
 class BatchedBackend:
     xp: Any
+    panel = 256
+
+    def empty(self, rows: int, columns: int) -> Array:
+        return self.xp.zeros((rows, columns))
 
     def place(
         self, blocks: Blocks, row_starts: np.ndarray, col_starts: np.ndarray, single: bool = False

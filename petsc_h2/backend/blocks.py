@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from petsc_h2.backend.kernels import add_windows
+from petsc_h2.backend.kernels import add_windows, aligned
 
 # Entries in one batch of work: small enough to stay in cache, large enough to hide Python.
 BATCH_ENTRIES = 1 << 17
@@ -61,7 +61,7 @@ class Blocks:
         order = np.lexsort((cols, rows))
         self.offsets = np.empty_like(rows)
         self.offsets[order] = starts_of(self.entries[order])
-        self.data = np.zeros(self.entries.sum())
+        self.data = aligned(int(self.entries.sum()))
 
     @classmethod
     def from_flat(cls, rows: np.ndarray, cols: np.ndarray, flat: np.ndarray) -> Blocks:

@@ -16,11 +16,16 @@ _FREE_COLUMNS = 8  # a product with this many columns takes about as long as rea
 _END = np.iinfo(np.int64).max
 
 
-def take_rows(source: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """``source[rows]``, for rows that are known to exist."""
-    if source.shape[1:] == (1,) and source.dtype == np.float64:
-        return kernels.gather(source.ravel(), rows.view(np.uint64))[:, None]
-    return source.take(rows, axis=0)
+def take_rows(source: np.ndarray, rows: np.ndarray, target: np.ndarray) -> None:
+    """``target[:] = source[rows]``, for unsigned rows that are known to exist."""
+    if source.ndim == 2 and _has_packed_rows(source) and _has_packed_rows(target):
+        kernels.gather(source, rows, target)
+    else:
+        target[:] = source[rows]
+
+
+def _has_packed_rows(array: np.ndarray) -> bool:
+    return array.dtype == np.float64 and array.flags.aligned and (array.shape[1] == 1 or array.strides[1] == 8)
 
 
 class CompiledOperator:
@@ -60,6 +65,8 @@ class CompiledOperator:
         self.add_product(x, y)
 
     def _apply(self, x: np.ndarray, y: np.ndarray, plain: bool, transpose: bool, overwrite: bool) -> None:
+        if not self._entries and not overwrite:
+            return
         kernel = one_column.product if x.shape[1] == 1 else many_columns.product
         arguments = self._data, self._table, x, y, plain, transpose, overwrite
         shares = self._entries * (1 + x.shape[1] // _FREE_COLUMNS) // _THREAD_ENTRIES
@@ -93,6 +100,10 @@ def _even_cuts(table: np.ndarray, plain: bool, transpose: bool, parts: int) -> l
 
 class CompiledBackend:
     xp = np
+    panel = 32
+
+    def empty(self, rows: int, columns: int) -> np.ndarray:
+        return kernels.aligned(rows * columns, np.empty).reshape(rows, columns)
 
     def place(
         self, blocks: Blocks, row_starts: np.ndarray, col_starts: np.ndarray, single: bool = False

@@ -16,6 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+AHEAD = 8192  # bytes that memory delivers, at least, in the time that it takes to answer
 _DOUBLE, _INDEX, _INT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
 
@@ -24,6 +25,11 @@ class Value:
 
     def __init__(self, builder: Any, value: Any) -> None:
         self._builder, self.value = builder, value
+
+    @property
+    def itemsize(self) -> int:
+        """Of the numbers at a pointer."""
+        return 8 if self.value.type.pointee == _DOUBLE else 4
 
     def __add__(self, other: Value | int) -> Value:
         if isinstance(self.value.type, ir.PointerType):
@@ -47,6 +53,19 @@ class Value:
 
     def __gt__(self, other: Value | int) -> Value:
         return Value(self._builder, self._builder.icmp_signed(">", self.value, _raw(other)))
+
+    def __invert__(self) -> Value:
+        return Value(self._builder, self._builder.not_(self.value))
+
+    def within(self, low: Value, high: Value) -> Value:
+        return ~(low > self) & (high > self)
+
+    def read(self, count: int) -> list[Value]:
+        """The integers at a pointer."""
+        loaded = (self._builder.load((self + i).value) for i in range(count))
+        return [
+            Value(self._builder, each if each.type == _INDEX else self._builder.zext(each, _INDEX)) for each in loaded
+        ]
 
     def choose(self, if_true: Value | int, if_false: Value | int) -> Value:
         return Value(self._builder, self._builder.select(self.value, _raw(if_true), _raw(if_false)))
@@ -93,8 +112,28 @@ class Writer:
 
     @contextmanager
     def loop(self, start: Value | int, stop: Value | int, step: int = 1) -> Iterator[Value]:
-        with cgutils.for_range_slice(self._builder, _raw(start), _raw(stop), _INDEX(step)) as (index, _):
-            yield self._wrap(index)
+        """It is not unrolled further: the counts are small, and the set-up would cost more than it saved."""
+        builder, module = self._builder, self._builder.module
+        index = self.variable(self._wrap(_raw(start)))
+        test, body, end = (builder.append_basic_block() for _ in range(3))
+        builder.branch(test)
+        builder.position_at_end(test)
+        builder.cbranch(builder.icmp_signed("<", index.get().value, _raw(stop)), body, end)
+        builder.position_at_end(body)
+        yield index.get()
+        index.set(index.get() + step)
+        hints = ir.MDValue(module, [], name=str(len(module.metadata)))
+        hints.operands = (hints, module.add_metadata(["llvm.loop.unroll.disable"]))
+        builder.branch(test).set_metadata("llvm.loop", hints)
+        builder.position_at_end(end)
+
+    def along(self, length: Value, step: Callable[[Value, Value | None], None]) -> None:
+        """``step(start, mask)`` for each register of a row. Only the last has a mask."""
+        whole = length & -self.lanes
+        with self.loop(0, whole, self.lanes) as start:
+            step(start, None)
+        with self.when(length > whole):
+            step(whole, self.first_lanes(length - whole))
 
     def when(self, condition: Value) -> Any:
         return self._builder.if_then(condition.value)
@@ -102,18 +141,20 @@ class Writer:
     def variable(self, first: Value) -> Variable:
         return Variable(self._builder, first)
 
+    def integer(self, value: int) -> Value:
+        return self._wrap(_INDEX(value))
+
     def zeros(self) -> Value:
         return self._wrap(ir.Constant(ir.VectorType(_DOUBLE, self.lanes), None))
 
-    def first_lanes(self, count: Value, lanes: int = 0) -> Value:
+    def first_lanes(self, count: Value) -> Value:
         """A mask for `load` and `store`."""
-        lanes = lanes or self.lanes
-        numbers = ir.Constant(ir.VectorType(_INDEX, lanes), list(range(lanes)))
-        return self._wrap(self._builder.icmp_signed("<", numbers, self._spread(count.value, lanes)))
+        numbers = ir.Constant(ir.VectorType(_INDEX, self.lanes), list(range(self.lanes)))
+        return self._wrap(self._builder.icmp_signed("<", numbers, self._spread(count.value, self.lanes)))
 
-    def load(self, pointer: Value, mask: Value | None = None) -> Value:
+    def load(self, pointer: Value, mask: Value | None = None, lanes: int = 0) -> Value:
         """A register from doubles or floats. Lanes outside the mask are zero, and their memory is not touched."""
-        address, kind = self._vector_at(pointer, mask.value.type.count if mask else self.lanes)
+        address, kind = self._vector_at(pointer, lanes or self.lanes)
         if mask is None:
             return self._wrap(self._widened(self._builder.load(address, align=4)))
         arguments = address, _INT(4), mask.value, ir.Constant(kind, None)
@@ -173,10 +214,11 @@ def _name(vector: Any) -> str:
     return f"v{vector.count}f{64 if vector.element == _DOUBLE else 32}"
 
 
-def written(write: Callable[..., None]) -> Any:
+def written(write: Callable[..., None], any_strides: bool = False) -> Any:
     """Make ``write(writer, *values)`` callable from a kernel, on a tuple of integers, flags and C-ordered arrays.
 
-    An array arrives as a pointer to its first entry.
+    An array arrives as a pointer to its first entry. Call it outside loops: Numba counts references to the tuple's
+    arrays, with atomic instructions.
     """
 
     def typed(typing: Any, arguments: Any) -> Any:
@@ -187,7 +229,7 @@ def written(write: Callable[..., None]) -> Any:
             ]
             write(Writer(context, builder), *(Value(builder, value) for value in values))
 
-        if all(kind.layout == "C" for kind in arguments if isinstance(kind, types.Array)):
+        if any_strides or all(kind.layout == "C" for kind in arguments if isinstance(kind, types.Array)):
             return types.void(arguments), emit
         return None
 

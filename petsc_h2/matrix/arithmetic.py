@@ -59,7 +59,7 @@ def symmetric_part(matrix: Hierarchy) -> Hierarchy:
 
 def scale(matrix: Hierarchy, factor: float) -> Hierarchy:
     couplings = both(matrix.symmetric, lambda side: [each.scaled(factor) for each in matrix.couplings[side]])
-    return Hierarchy(matrix.partition, matrix.bases, couplings, matrix.diagonal.scaled(factor))
+    return Hierarchy(matrix.partition, matrix.bases, couplings, matrix.stored_diagonal.scaled(factor))
 
 
 def scale_diagonally(matrix: Hierarchy, left: np.ndarray, right: np.ndarray) -> Hierarchy:

@@ -90,7 +90,8 @@ def _rebased(matrix: Hierarchy, choose: Chooser) -> Hierarchy:
 
     with one_blas_thread():
         swept = both(matrix.symmetric, lambda side: _sweep_up(partition, matrix.bases[side], side, choose))
-        return Hierarchy(partition, (swept[0][0], swept[1][0]), both(matrix.symmetric, couplings), matrix.diagonal)
+        bases = swept[0][0], swept[1][0]
+        return Hierarchy(partition, bases, both(matrix.symmetric, couplings), matrix.stored_diagonal)
 
 
 def _sweep_up(partition: Partition, basis: Basis, side: int, choose: Chooser) -> tuple[Basis, list[Blocks]]:

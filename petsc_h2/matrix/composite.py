@@ -21,12 +21,19 @@ class Composite:
     """``hierarchy + sparse``. The sparse term would raise the ranks, so it stays apart and exact. All is collective."""
 
     def __init__(self, hierarchy: Hierarchy, sparse: SparseTerm | None = None) -> None:
-        self.hierarchy, self.sparse = hierarchy, sparse
+        self.hierarchy, self.sparse = hierarchy.packed(), sparse
         self.partition, self.tree = hierarchy.partition, hierarchy.partition.tree
-        self._product = Product(hierarchy)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self._product(x) + self.sparse @ x if self.sparse else self._product(x)
+        return self._product(x, self.sparse)
+
+    def in_user_order(self, x: np.ndarray) -> np.ndarray:
+        """The product with ``(user's rows, k)`` vectors."""
+        return self._product(x, self.sparse, user_order=True)
+
+    @cached_property
+    def _product(self) -> Product:
+        return Product(self.hierarchy)
 
     @property
     def symmetric(self) -> bool:

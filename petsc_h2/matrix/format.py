@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
 from petsc_h2.backend.blocks import Blocks, blockwise
 from petsc_h2.backend.dense import transposed
+from petsc_h2.backend.packed import Packed
 from petsc_h2.tree.partition import Partition
 
 T = TypeVar("T")
@@ -60,7 +61,7 @@ class Hierarchy:
     partition: Partition
     bases: tuple[Basis, Basis]  # U and V
     couplings: tuple[list[Blocks], list[Blocks]]
-    diagonal: Blocks  # the dense diagonal block of each owned leaf
+    stored_diagonal: Blocks | Packed  # the dense diagonal block of each owned leaf
 
     @classmethod
     def zeros(cls, partition: Partition, bases: tuple[Basis, Basis] | None = None) -> Hierarchy:
@@ -78,6 +79,18 @@ class Hierarchy:
         return cls(partition, pair, both(rows is cols, couplings), Blocks(leaves, leaves))
 
     @property
+    def diagonal(self) -> Blocks:
+        """The diagonal blocks. Those of a `packed` matrix are written out anew at each call."""
+        stored = self.stored_diagonal
+        return stored.unpacked() if isinstance(stored, Packed) else stored
+
+    def packed(self) -> Hierarchy:
+        """The same matrix, with symmetric diagonal blocks stored once. They can no longer be filled."""
+        if not self.symmetric or isinstance(self.stored_diagonal, Packed):
+            return self
+        return replace(self, stored_diagonal=Packed.of(self.stored_diagonal))
+
+    @property
     def symmetric(self) -> bool:
         return self.bases[0] is self.bases[1]
 
@@ -89,7 +102,7 @@ class Hierarchy:
     @property
     def local_nbytes(self) -> int:
         stored = [blocks for side in self.sides for blocks in (*self.bases[side].transfers, *self.couplings[side])]
-        return sum(blocks.data.nbytes for blocks in (*stored, self.diagonal))
+        return sum(blocks.data.nbytes for blocks in stored) + self.stored_diagonal.data.nbytes
 
     def transposed(self) -> Hierarchy:
         if self.symmetric:

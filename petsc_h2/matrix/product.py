@@ -10,66 +10,121 @@ import numpy as np
 from petsc_h2.backend.base import Array, Backend
 from petsc_h2.backend.blocks import starts_of
 from petsc_h2.backend.compiled import CPU
+from petsc_h2.backend.packed import Packed
 from petsc_h2.matrix.format import Basis, Hierarchy, both
+from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.tree.exchange import Finish, nothing
 from petsc_h2.tree.partition import Level
 
 Operator = Callable[[np.ndarray], np.ndarray]  # collective, on (local rows, k) in tree order
+
+_KEPT_BYTES = 1 << 22  # the most work space for several columns that outlives a product
 
 
 class _PlacedBasis:
     """A basis as maps between the coefficient vectors of the levels."""
 
     def __init__(self, basis: Basis, levels: list[Level], backend: Backend) -> None:
-        sizes, self._xp = basis.sizes, backend.xp
+        sizes = basis.sizes
         self.starts = [starts_of(size) for size in sizes]
         self.halos = [level.row_halo(size) for level, size in zip(levels, sizes, strict=True)]
         self.restrictions = [
             backend.place(transfer, self.starts[i][: levels[i].owned], levels[i].spans(sizes[i + 1])[0])
             for i, transfer in enumerate(basis.transfers)
         ]
-        self._segments = [slice(*ends) for ends in pairwise(accumulate((int(size.sum()) for size in sizes), initial=0))]
+        self.segments = [slice(*ends) for ends in pairwise(accumulate((int(size.sum()) for size in sizes), initial=0))]
+        self.length = self.segments[-1].stop
 
-    def zeros(self, columns: int) -> list[Array]:
-        work = self._xp.zeros((self._segments[-1].stop, columns))
-        return [work[segment] for segment in self._segments]
+
+class _Work:
+    """The coefficients of ``x`` and of ``y`` on each level. The last level is the vectors, with their ghosts."""
+
+    def __init__(self, rows: _PlacedBasis, cols: _PlacedBasis, count: int, columns: int, backend: Backend) -> None:
+        x, y = backend.empty(cols.length, columns), backend.empty(rows.length, columns)
+        self.columns, self.nbytes = columns, x.nbytes + y.nbytes
+        self.x, self.y = [x[segment] for segment in cols.segments], [y[segment] for segment in rows.segments]
+        self.input, self.output = self.x[-1][:count], self.y[-1][:count]
+        self.sums = [each for each in (y[: rows.segments[-1].start], self.y[-1][count:]) if each.size]
 
 
 class Product:
-    """``x -> H x`` on a backend, for ``(local rows, k)`` arrays in tree order. Calls are collective."""
+    """``x -> H x`` on a backend, for ``(local rows, k)`` arrays. Calls are collective."""
 
     def __init__(self, matrix: Hierarchy, backend: Backend = CPU) -> None:
-        levels, self._backend = matrix.partition.levels, backend
+        levels, self._tree, self._backend = matrix.partition.levels, matrix.partition.tree, backend
         placed = both(matrix.symmetric, lambda side: _PlacedBasis(matrix.bases[side], levels, backend))
         self._rows, self._cols = placed
-        leaves = self._rows.starts[-1][: levels[-1].owned]
-        diagonal = backend.place(matrix.diagonal, leaves, leaves)
-
-        self._across = [(-1, diagonal.add_symmetric_product if matrix.symmetric else diagonal.add_product)]
+        leaves, diagonal = self._rows.starts[-1][: levels[-1].owned], matrix.stored_diagonal
+        self._diagonal = (
+            backend.place_symmetric(diagonal, leaves)
+            if isinstance(diagonal, Packed)
+            else backend.place(diagonal, leaves, leaves)
+        )
+        self._across: list[list[Callable[[Array, Array], None]]] = [[] for _ in levels]
         for side in matrix.sides:
             for depth, (level, couplings) in enumerate(zip(levels, matrix.couplings[side], strict=True)):
-                if couplings.data.size:
+                if couplings.entries.any():
                     t, s = level.pairs.T
                     blocks = backend.place(couplings, placed[side].starts[depth][t], placed[1 - side].starts[depth][s])
                     one_sided = blocks.add_transpose_product if side else blocks.add_product
-                    self._across.append((depth, blocks.add_mirrored_product if matrix.symmetric else one_sided))
+                    self._across[depth].append(blocks.add_mirrored_product if matrix.symmetric else one_sided)
+        self._spare: dict[bool, _Work] = {}  # for one column, and for several
 
-    def __call__(self, vectors: Array) -> Array:
-        backend, rows, cols, (count, k) = self._backend, self._rows, self._cols, vectors.shape
-        x, y = cols.zeros(k), rows.zeros(k)
-        x[-1][:count] = vectors
-        below_root = range(1, len(x))
+    def __call__(self, vectors: Array, sparse: SparseTerm | None = None, user_order: bool = False) -> Array:
+        """``(H + sparse) vectors``. The copies into and out of the work space also undo and restore the user's order."""
+        result, panel = self._backend.xp.empty(vectors.shape), self._backend.panel
+        work = None
+        for first in range(0, vectors.shape[1], panel):
+            source, target = vectors[:, first : first + panel], result[:, first : first + panel]
+            work = self._borrow(source.shape[1], work)
+            if user_order:
+                self._tree.from_user(source, work.input)
+            else:
+                work.input[:] = source
+            self._sweep(work)
+            if sparse:
+                work.output += sparse @ work.input
+            if user_order:
+                self._tree.to_user(work.output, target)
+            else:
+                target[:] = work.output
+        if work and (work.columns == 1 or work.nbytes <= _KEPT_BYTES):
+            self._spare[work.columns == 1] = work
+        return result
 
-        # Up: x_t = E_tᵀ x_children.
-        for level in reversed(below_root):
-            cols.halos[level].fill_ghosts(x[level], backend)
-            cols.restrictions[level - 1].add_product(x[level], x[level - 1])
+    def _borrow(self, columns: int, last: _Work | None) -> _Work:
+        work = last or self._spare.pop(columns == 1, None)  # taken out, so that no other thread gets it
+        if work and work.columns == columns:
+            return work
+        return _Work(self._rows, self._cols, self._tree.local_size, columns, self._backend)
 
-        # Across: y_t = Σ S_ts x_s.
-        for level, add_product in self._across:
-            add_product(x[level], y[level])
+    def _sweep(self, work: _Work) -> None:
+        backend, rows, cols, x, y = self._backend, self._rows, self._cols, work.x, work.y
+        points, cut = len(x) - 1, self._tree.cut
+        filling: list[Finish] = [nothing] * len(x)
 
-        # Down: y_children += E_t y_t.
-        for level in below_root:
+        # Up: x_t = E_tᵀ x_children. Only at the cut and above is a child ever on another rank.
+        for level in range(points, 0, -1):
+            finish = cols.halos[level].begin_fill(x[level], backend)
+            # The diagonal hides the wait at the cut. With no cut it goes first, and leaves the bases in cache.
+            if level == (cut or points):
+                self._diagonal.set_product(x[points], y[points])
+            if level <= cut:
+                finish()
+            else:
+                filling[level] = finish
+            cols.restrictions[level - 1].set_product(x[level], x[level - 1])
+
+        for sums in work.sums:
+            sums.fill(0.0)
+        adding: Finish = nothing
+        for level in range(1, points + 1):
+            # Across: y_t = Σ S_ts x_s, while the level above is on its way.
+            filling[level]()
+            for add_product in self._across[level]:
+                add_product(x[level], y[level])
+            # Down: y_children += E_t y_t.
+            adding()
             rows.restrictions[level - 1].add_transpose_product(y[level - 1], y[level])
-            rows.halos[level].add_ghosts(y[level], backend)
-        return y[-1][:count]
+            adding = rows.halos[level].begin_add(y[level], backend)
+        adding()

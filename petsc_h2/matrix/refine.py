@@ -18,16 +18,16 @@ def finer(first: Partition, second: Partition) -> Partition:
 def refine(matrix: Hierarchy, target: Partition) -> Hierarchy:
     """Split the blocks that `target`, a finer partition of an equal tree, does not admit. Exact, and collective."""
     if target.eta == matrix.partition.eta:
-        return Hierarchy(target, matrix.bases, matrix.couplings, matrix.diagonal)
+        return Hierarchy(target, matrix.bases, matrix.couplings, matrix.stored_diagonal)
     bases = both(matrix.symmetric, lambda side: Basis.of(target, matrix.bases[side].transfers))
     return Hierarchy(
-        target, bases, both(matrix.symmetric, lambda side: _couplings(matrix, target, side)), matrix.diagonal
+        target, bases, both(matrix.symmetric, lambda side: _couplings(matrix, target, side)), matrix.stored_diagonal
     )
 
 
 def _couplings(matrix: Hierarchy, target: Partition, side: int) -> list[Blocks]:
     result = []
-    pairs, pending = np.zeros((0, 2), np.int64), matrix.diagonal[:0]
+    pairs, pending = np.zeros((0, 2), np.int64), matrix.couplings[side][0][:0]
     for depth, (old, new) in enumerate(zip(matrix.partition.levels, target.levels, strict=True)):
         pairs, pending = to_owners(target.tree, depth, pairs, pending)
         pairs, pending = np.concatenate([pairs, old.nodes[old.pairs]]), joined(pending, matrix.couplings[side][depth])

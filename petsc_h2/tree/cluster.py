@@ -82,13 +82,13 @@ class ClusterTree:
     def nodes_of(self, level: int, positions: np.ndarray) -> np.ndarray:
         return owners_of(self.node_starts(level), positions)
 
-    def from_user(self, rows: np.ndarray) -> np.ndarray:
+    def from_user(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """A copy of the user's rows, in tree order and on the ranks that own them. Collective."""
-        return self._permutation.fetch(rows)
+        return self._permutation.fetch(rows, out)
 
-    def to_user(self, rows: np.ndarray) -> np.ndarray:
+    def to_user(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The inverse of `from_user`. Collective."""
-        return self._permutation.give_back(rows)
+        return self._permutation.give_back(rows, out)
 
     def _order(self, points: np.ndarray) -> np.ndarray:
         """The user's global row at each local position. Fills `boxes` on the way."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +14,11 @@ from petsc_h2.backend.compiled import CPU, take_rows
 from petsc_h2.tree.team import Team, mpi
 
 Rows = dict[int, np.ndarray]  # for each peer, local row numbers
+Finish = Callable[[], None]  # waits for an exchange that has begun, and writes what arrived
+
+
+def nothing() -> None:
+    """The `Finish` of no exchange."""
 
 
 def owners_of(bounds: np.ndarray, indices: np.ndarray) -> np.ndarray:
@@ -44,19 +50,20 @@ class Exchange:
         )
         return Exchange(self.team, sends, receives)
 
-    def fetch(self, source: np.ndarray) -> np.ndarray:
-        """A new array of the wanted rows."""
+    def fetch(self, source: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """The wanted rows, in a new array or in `out`."""
+        if out is None:
+            count = sum(len(rows) for rows in self.receives.values())
+            out = np.empty((count, *source.shape[1:]), source.dtype)
         if self.team.size == 1 and self.sends:
-            return take_rows(source, self._serial_rows)
-        count = sum(len(rows) for rows in self.receives.values())
-        target = np.empty((count, *source.shape[1:]), source.dtype)
-        for rows, values in self._deliver(source, self.sends, self.receives, CPU):
-            target[rows] = values
-        return target
+            take_rows(source, self._serial_rows, out)
+        else:
+            self._begin(source, out, CPU, add=False)()
+        return out
 
-    def give_back(self, fetched: np.ndarray) -> np.ndarray:
+    def give_back(self, fetched: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The inverse of `fetch`, for an exchange that is a permutation."""
-        return self._reversed.fetch(fetched)
+        return self._reversed.fetch(fetched, out)
 
     @cached_property
     def _reversed(self) -> Exchange:
@@ -65,30 +72,45 @@ class Exchange:
     @cached_property
     def _serial_rows(self) -> np.ndarray:
         """On one rank, the gather and the scatter fold into one gather."""
-        return self.sends[0][np.argsort(self.receives[0])]
+        rows = np.empty(len(self.sends[0]), np.uint32 if self.sends[0].max(initial=0) < 1 << 32 else np.uint64)
+        rows[self.receives[0]] = self.sends[0]
+        return rows
 
     def fill_ghosts(self, array: Array, backend: Backend = CPU) -> None:
         """Copy the owners' rows over their ghosts, in place."""
-        for rows, values in self._deliver(array, self.sends, self.receives, backend):
-            array[rows] = values
+        self.begin_fill(array, backend)()
 
     def add_ghosts(self, array: Array, backend: Backend = CPU) -> None:
         """Add the ghost rows to their owners' rows, in place: the transpose of `fill_ghosts`."""
-        for rows, values in self._deliver(array, self.receives, self.sends, backend):
-            array[rows] += values
+        self.begin_add(array, backend)()
 
-    def _deliver(self, source: Array, outgoing: Rows, incoming: Rows, backend: Backend) -> list[tuple[Array, Array]]:
-        if not outgoing and not incoming:
-            return []
-        comm, me, xp = self.team.comm, self.team.rank, backend.xp
+    def begin_fill(self, array: Array, backend: Backend = CPU) -> Finish:
+        """Start `fill_ghosts`. All ranks begin their exchanges in one order, and may finish them in any."""
+        return self._begin(array, array, backend, add=False)
+
+    def begin_add(self, array: Array, backend: Backend = CPU) -> Finish:
+        """Start `add_ghosts`."""
+        return self._reversed._begin(array, array, backend, add=True)
+
+    def _begin(self, source: Array, target: Array, backend: Backend, add: bool) -> Finish:
+        if not self.sends and not self.receives:
+            return nothing
+        me, xp = self.team.rank, backend.xp
         parcels = {
-            peer: np.ascontiguousarray(backend.to_host(source[xp.asarray(rows)])) for peer, rows in outgoing.items()
+            peer: np.ascontiguousarray(backend.to_host(source[xp.asarray(rows)])) for peer, rows in self.sends.items()
         }
         arrivals = {
             peer: parcels[me] if peer == me else np.empty((len(rows), *source.shape[1:]), source.dtype)
-            for peer, rows in incoming.items()
+            for peer, rows in self.receives.items()
         }
-        requests = [comm.Irecv(buffer, peer, tag=0) for peer, buffer in arrivals.items() if peer != me]
-        requests += [comm.Isend(buffer, peer) for peer, buffer in parcels.items() if peer != me]
-        mpi().Request.Waitall(requests)
-        return [(xp.asarray(incoming[peer]), xp.asarray(values)) for peer, values in arrivals.items()]
+        requests = self.team.post(parcels, arrivals)
+
+        def finish() -> None:
+            mpi().Request.Waitall(requests)
+            for peer, values in arrivals.items():
+                if add:
+                    target[xp.asarray(self.receives[peer])] += xp.asarray(values)
+                else:
+                    target[xp.asarray(self.receives[peer])] = xp.asarray(values)
+
+        return finish

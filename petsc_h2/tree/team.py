@@ -20,12 +20,22 @@ def mpi() -> Any:
 
 
 class Team:
-    """A private copy of a communicator. Every method is collective. Get one from `team_of`."""
+    """A private copy of a communicator. Every method is collective. Get one from `team_of`.
+
+    `messages` and `bytes_sent` count what this rank has sent. A collective counts as the ``log₂ size`` rounds
+    of recursive doubling.
+    """
 
     def __init__(self, comm: Any) -> None:
         self.comm = comm
         self.rank: int = comm.rank
         self.size: int = comm.size
+        self.messages = self.bytes_sent = 0
+        self._rounds = (self.size - 1).bit_length()
+
+    def _count(self, messages: int, nbytes: int) -> None:
+        self.messages += messages
+        self.bytes_sent += nbytes
 
     def matches(self, comm: Any) -> bool:
         """Whether `comm` has the same ranks in the same order. Not collective."""
@@ -45,11 +55,23 @@ class Team:
         total = np.array(local, order="C")
         if self.size > 1:
             self.comm.Allreduce(mpi().IN_PLACE, total, getattr(mpi(), operation))
+            self._count(self._rounds, self._rounds * total.nbytes)
         return total if total.ndim else total.item()
 
     def gather(self, item: T) -> list[T]:
         """Every rank's item, on every rank."""
+        if self.size > 1:
+            self._count(self._rounds, (self.size - 1) * _pickled_size(item))
         return self.comm.allgather(item)
+
+    def post(self, parcels: dict[int, np.ndarray], arrivals: dict[int, np.ndarray]) -> list[Any]:
+        """Start to send contiguous arrays to other ranks, and to receive theirs. Only those ranks take part."""
+        requests = [self.comm.Irecv(buffer, peer, tag=0) for peer, buffer in arrivals.items() if peer != self.rank]
+        for peer, buffer in parcels.items():
+            if peer != self.rank:
+                requests.append(self.comm.Isend(buffer, peer, tag=0))
+                self._count(1, buffer.nbytes)
+        return requests
 
     def pass_to_first(self, sender: int, item: T) -> T | None:
         """Rank 0 gets the item of rank `sender`, and the others None."""
@@ -57,6 +79,7 @@ class Team:
             return self.comm.recv(source=sender, tag=1) if sender else item
         if self.rank == sender:
             self.comm.send(item, dest=0, tag=1)
+            self._count(1, _pickled_size(item))
         return None
 
     def bounds(self, local_size: int) -> np.ndarray:
@@ -67,13 +90,27 @@ class Team:
         """Send row ``i`` of each array to rank ``destinations[i]``. Rows arrive in order, by sender."""
         if self.size == 1:
             return list(arrays)
-        order = np.argsort(destinations, kind="stable")
-        parts = np.split(order, np.searchsorted(destinations[order], np.arange(1, self.size)))
-        parcels = [[array[part] for array in arrays] for part in parts]
-        own, parcels[self.rank] = parcels[self.rank], []
-        arrived = self.comm.alltoall(parcels)
-        arrived[self.rank] = own
-        return [np.concatenate(pieces) for pieces in zip(*arrived, strict=True)]
+        from mpi4py.util import pkl5  # sends arrays without a copy, and of any size
+
+        leaving = np.bincount(destinations, minlength=self.size)
+        coming = np.empty_like(leaving)
+        self.comm.Alltoall(leaving, coming)
+        self._count(self._rounds, self._rounds * leaving.nbytes // 2)
+
+        # Ranks with nothing for each other exchange nothing more.
+        comm, parts = (
+            pkl5.Intracomm(self.comm),
+            np.split(np.argsort(destinations, kind="stable"), leaving.cumsum()[:-1]),
+        )
+        requests, arrived = [], {self.rank: [array[parts[self.rank]] for array in arrays]}
+        for peer in set(np.flatnonzero(leaving).tolist()) - {self.rank}:
+            parcel = [array[parts[peer]] for array in arrays]
+            requests.append(comm.isend(parcel, peer, tag=2))
+            self._count(1, sum(each.nbytes for each in parcel))
+        for peer in set(np.flatnonzero(coming).tolist()) - {self.rank}:
+            arrived[peer] = comm.recv(source=peer, tag=2)
+        pkl5.Request.waitall(requests)
+        return [np.concatenate(pieces) for pieces in zip(*(arrived[peer] for peer in sorted(arrived)), strict=True)]
 
     @contextmanager
     def agree(self) -> Iterator[None]:
@@ -96,6 +133,11 @@ class Team:
         failure, cause = self.comm.bcast(None, root=first)
         failure.add_note(f"(raised on rank {first}, and passed on to rank {self.rank})")
         raise failure from cause
+
+
+def _pickled_size(item: Any) -> int:
+    buffers: list[pickle.PickleBuffer] = []  # arrays are measured, not copied
+    return len(pickle.dumps(item, 5, buffer_callback=buffers.append)) + sum(each.raw().nbytes for each in buffers)
 
 
 def _portable(error: BaseException) -> BaseException:
