@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from petsc_h2.backend.kernels import add_windows, aligned
+from petsc_h2.backend.threads import in_parallel
 
 # Entries in one batch of work: small enough to stay in cache, large enough to hide Python.
 BATCH_ENTRIES = 1 << 17
 
 Offsets = np.ndarray | int  # one for each matrix, or the same for all
+Batch = tuple[np.ndarray, tuple[int, ...]]  # the indices of some items, and the sizes that they share
 
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
@@ -30,7 +32,7 @@ def windows(starts: np.ndarray, size: int) -> np.ndarray:
     return starts[:, None] + np.arange(size)
 
 
-def buckets(*sizes: np.ndarray) -> Iterator[tuple[np.ndarray, tuple[int, ...]]]:
+def buckets(*sizes: np.ndarray) -> Iterator[Batch]:
     """Group the items that agree in every one of `sizes`. Yields their indices and those sizes."""
     table = np.stack(sizes)
     if table.size == 0:
@@ -41,7 +43,7 @@ def buckets(*sizes: np.ndarray) -> Iterator[tuple[np.ndarray, tuple[int, ...]]]:
         yield members, tuple(table[:, members[0]].tolist())
 
 
-def batches(entries: np.ndarray, *sizes: np.ndarray) -> Iterator[tuple[np.ndarray, tuple[int, ...]]]:
+def batches(entries: np.ndarray, *sizes: np.ndarray) -> Iterator[Batch]:
     """`buckets`, cut into cache-sized pieces. Item ``i`` takes ``entries[i]`` numbers of work space."""
     for members, shape in buckets(*sizes):
         step = max(1, BATCH_ENTRIES // max(1, int(entries[members[0]])))
@@ -138,10 +140,15 @@ def _add(target: np.ndarray, source: np.ndarray, *columns: np.ndarray) -> None:
 
 
 def blockwise(function: Callable[..., np.ndarray], *operands: Blocks) -> Blocks:
-    """Apply a function of stacks to the ``i``-th matrices of the operands, for all ``i``, a batch at a time."""
+    """Apply a function of stacks to the ``i``-th matrices of the operands, for all ``i``, a batch at a time.
+
+    The batches run on the threads, so the function must not communicate.
+    """
     shapes = [size for blocks in operands for size in (blocks.rows, blocks.cols)]
     work = np.sum([blocks.entries for blocks in operands], axis=0)
-    pieces = [(members, function(*(each.take(members) for each in operands))) for members, _ in batches(work, *shapes)]
+    pieces = in_parallel(
+        lambda batch: (batch[0], function(*(each.take(batch[0]) for each in operands))), batches(work, *shapes)
+    )
     rows, cols = np.zeros((2, len(work)), np.int64)
     for members, stack in pieces:
         rows[members], cols[members] = stack.shape[1:]

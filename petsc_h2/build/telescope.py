@@ -67,6 +67,8 @@ def _quarters(partition: Partition, depth: int, links: Links, first_sizes: np.nd
     level, blocks = view(partition.tree, depth, links.pairs), links.blocks
     cuts = level.with_ghosts(first_sizes)[level.pairs][:, None]  # (blocks, 1, 2)
     shapes = np.column_stack([blocks.rows, blocks.cols])[:, None]
-    corners, extents = (each.reshape(-1, 2).T for each in (cuts * CHILD_PAIRS, np.where(CHILD_PAIRS, shapes - cuts, cuts)))
+    corners, extents = (
+        each.reshape(-1, 2).T for each in (cuts * CHILD_PAIRS, np.where(CHILD_PAIRS, shapes - cuts, cuts))
+    )
     quarters = blocks[np.repeat(np.arange(len(blocks)), 4)].window(*corners, *np.ascontiguousarray(extents))
     return Links((2 * links.pairs[:, None] + CHILD_PAIRS).reshape(-1, 2), quarters)

@@ -71,7 +71,7 @@ class Product:
         self._spare: dict[bool, _Work] = {}  # for one column, and for several
 
     def __call__(self, vectors: Array, sparse: SparseTerm | None = None, user_order: bool = False) -> Array:
-        """``(H + sparse) vectors``. The copies into and out of the work space also undo and restore the user's order."""
+        """``(H + sparse) vectors``. The copies into and out of the work space can also change the order."""
         result, panel = self._backend.xp.empty(vectors.shape), self._backend.panel
         work = None
         for first in range(0, vectors.shape[1], panel):

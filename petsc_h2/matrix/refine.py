@@ -6,6 +6,7 @@ import numpy as np
 
 from petsc_h2.backend.blocks import Blocks, blockwise, joined
 from petsc_h2.backend.dense import transposed
+from petsc_h2.backend.threads import one_blas_thread
 from petsc_h2.matrix.format import Basis, Hierarchy, both
 from petsc_h2.tree.partition import Partition, pair_keys, to_owners, view
 
@@ -20,9 +21,9 @@ def refine(matrix: Hierarchy, target: Partition) -> Hierarchy:
     if target.eta == matrix.partition.eta:
         return Hierarchy(target, matrix.bases, matrix.couplings, matrix.stored_diagonal)
     bases = both(matrix.symmetric, lambda side: Basis.of(target, matrix.bases[side].transfers))
-    return Hierarchy(
-        target, bases, both(matrix.symmetric, lambda side: _couplings(matrix, target, side)), matrix.stored_diagonal
-    )
+    with one_blas_thread():
+        couplings = both(matrix.symmetric, lambda side: _couplings(matrix, target, side))
+    return Hierarchy(target, bases, couplings, matrix.stored_diagonal)
 
 
 def _couplings(matrix: Hierarchy, target: Partition, side: int) -> list[Blocks]:

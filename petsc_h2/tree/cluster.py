@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from petsc_h2.tree.exchange import Exchange, owners_of
-from petsc_h2.tree.sorting import sort_globally, sort_locally
+from petsc_h2.tree.sorting import lexicographic_order, sort_globally
 from petsc_h2.tree.team import Team
 
 # With a rank count that is no power of two, this many subtrees each keep the shares within 1/8 of even.
@@ -95,19 +95,39 @@ class ClusterTree:
         team = self.team
         user_rows = self.user_bounds[team.rank] + np.arange(len(points))
         (records,) = team.route(owners_of(self.bounds, user_rows), np.column_stack([points, user_rows]))
-        for level in range(self.depth + 1):
-            nodes = self.nodes_of(level, self.positions)
-            lower, upper = self._bounding_boxes(level, nodes, records[:, :-1])
-            self.boxes.append((lower, upper))
-            along = records[np.arange(len(nodes)), np.argmax(upper - lower, axis=1)[nodes]]
+        for level in range(self.cut):
+            nodes, axes = self._measure(level, records.T[:-1])
             # Ties fall to the other coordinates, and only then to the user's row.
-            keyed = np.column_stack([nodes, along, records])
-            records = (sort_globally(team, keyed, self.bounds) if level < self.cut else sort_locally(keyed))[:, 2:]
-        return records[:, -1].astype(np.int64)
+            keyed = np.column_stack([nodes, records[np.arange(len(nodes)), axes], records])
+            records = sort_globally(team, keyed, self.bounds)[:, 2:]
 
-    def _bounding_boxes(self, level: int, nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        extremes = np.full((1 << level, 2 * points.shape[1]), -np.inf)
-        present, firsts = np.unique(nodes, return_index=True)
-        extremes[present] = np.maximum.reduceat(np.hstack([-points, points]), firsts)
-        negated_lower, upper = np.hsplit(self.team.max(extremes), 2)
-        return -negated_lower, upper
+        # Below the cut, one sort along each axis serves every level, which then sorts integers.
+        first = lexicographic_order(records)
+        records = records.take(first, axis=0)
+        orders = np.argsort(records.T[:-1], axis=1, kind="stable")
+        places, current = np.array([_inverse(order) for order in orders]), _inverse(first)
+        for level in range(self.cut, self.depth + 1):
+            nodes, axes = self._measure(level, records.take(current, axis=0).T[:-1])
+            axes *= len(records)
+            nodes *= len(records)
+            current = orders.take(axes + np.sort(nodes + places.take(axes + current)) - nodes)
+        return records[current, -1].astype(np.int64)
+
+    def _measure(self, level: int, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Add a level to `boxes`. Returns, for each local position, its node and that node's longest axis."""
+        starts = np.clip(self.node_starts(level) - self.bounds[self.team.rank], 0, self.local_size)
+        sizes = np.diff(starts)
+        present = np.flatnonzero(sizes)
+        extremes = np.full((2, 1 << level, len(coordinates)), -np.inf)
+        for axis, values in enumerate(coordinates):
+            extremes[0, present, axis] = -np.minimum.reduceat(values, starts[present])
+            extremes[1, present, axis] = np.maximum.reduceat(values, starts[present])
+        negated_lower, upper = self.team.max(extremes)
+        self.boxes.append((-negated_lower, upper))
+        return np.repeat(np.arange(1 << level), sizes), np.repeat(np.argmax(upper + negated_lower, axis=1), sizes)
+
+
+def _inverse(permutation: np.ndarray) -> np.ndarray:
+    inverse = np.empty_like(permutation)
+    inverse[permutation] = np.arange(len(permutation))
+    return inverse

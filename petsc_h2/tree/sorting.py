@@ -10,7 +10,20 @@ from petsc_h2.tree.team import Team
 
 def sort_locally(records: np.ndarray) -> np.ndarray:
     """The rows of `records`, in lexicographic order."""
-    return records[np.lexsort(records.T[::-1])]
+    return records.take(lexicographic_order(records), axis=0)
+
+
+def lexicographic_order(records: np.ndarray) -> np.ndarray:
+    """Sorts by pairs of columns, as complex numbers, and by later pairs only if the earlier ones leave ties."""
+    if records.shape[1] < 2:
+        return np.argsort(records[:, 0], kind="stable")
+    keys = np.ascontiguousarray(records[:, :2], float).view(complex)[:, 0]
+    order = np.argsort(keys, kind="stable")
+    ordered = keys[order]
+    if records.shape[1] == 2 or (ordered[1:] != ordered[:-1]).all():
+        return order
+    later = lexicographic_order(records[:, 2:])
+    return later[np.argsort(keys[later], kind="stable")]
 
 
 def sort_globally(team: Team, records: np.ndarray, bounds: np.ndarray) -> np.ndarray:
@@ -24,7 +37,7 @@ def sort_globally(team: Team, records: np.ndarray, bounds: np.ndarray) -> np.nda
     splitters = samples[(np.arange(1, team.size) * len(samples)) // team.size]
 
     # A record goes to the rank that counts the splitters before it.
-    is_splitter = np.lexsort(np.concatenate([splitters, records]).T[::-1]) < len(splitters)
+    is_splitter = lexicographic_order(np.concatenate([splitters, records])) < len(splitters)
     (records,) = team.route(np.cumsum(is_splitter)[~is_splitter], records)
     records = sort_locally(records)
 
