@@ -6,6 +6,7 @@ import numpy as np
 
 from petsc_h2.backend.blocks import Blocks, blockwise, joined
 from petsc_h2.backend.dense import transposed
+from petsc_h2.backend.threads import one_blas_thread
 from petsc_h2.matrix.format import Basis, Hierarchy, both
 from petsc_h2.tree.partition import Partition, pair_keys, to_owners, view
 
@@ -13,16 +14,16 @@ from petsc_h2.tree.partition import Partition, pair_keys, to_owners, view
 def refine(matrix: Hierarchy, target: Partition) -> Hierarchy:
     """Split the blocks that `target`, a finer partition of an equal tree, does not admit. Exact, and collective."""
     if matrix.partition.refines(target):
-        return Hierarchy(target, matrix.bases, matrix.couplings, matrix.diagonal)
+        return Hierarchy(target, matrix.bases, matrix.couplings, matrix.stored_diagonal)
     bases = both(matrix.symmetric, lambda side: Basis.of(target, matrix.bases[side].transfers))
-    return Hierarchy(
-        target, bases, both(matrix.symmetric, lambda side: _couplings(matrix, target, side)), matrix.diagonal
-    )
+    with one_blas_thread():
+        couplings = both(matrix.symmetric, lambda side: _couplings(matrix, target, side))
+    return Hierarchy(target, bases, couplings, matrix.stored_diagonal)
 
 
 def _couplings(matrix: Hierarchy, target: Partition, side: int) -> list[Blocks]:
     result = []
-    pairs, pending = np.zeros((0, 2), np.int64), matrix.diagonal[:0]
+    pairs, pending = np.zeros((0, 2), np.int64), matrix.couplings[side][0][:0]
     for depth, (old, new) in enumerate(zip(matrix.partition.levels, target.levels, strict=True)):
         pairs, pending = to_owners(target.tree, depth, pairs, pending)
         pairs, pending = np.concatenate([pairs, old.nodes[old.pairs]]), joined(pending, matrix.couplings[side][depth])
