@@ -21,11 +21,15 @@ def mismatch(team: Team, omega: np.ndarray, images: np.ndarray, other: np.ndarra
 
     With ``B = A`` that is the skew part. Noise in the products shows in the first figure, and hardly in the second.
     """
-    count = omega.shape[1]
+    core = team.sum(omega.T @ images)
+    return core_mismatch(core, core if other is images else team.sum(omega.T @ other))
+
+
+def core_mismatch(core: np.ndarray, other: np.ndarray) -> tuple[float, float]:
+    """`mismatch`, from ``Ωᵀ A Ω`` and ``Ωᵀ B Ω``."""
+    count, core = len(core), (core - other.T) / 2
     if count < 2:
         return 0.0, 0.0
-    core = team.sum(omega.T @ images)
-    core = (core - (core if other is images else team.sum(omega.T @ other)).T) / 2
     frobenius = float(np.linalg.norm(core) / np.sqrt(count * (count - 1)))
     # Noise of that size alone would give the core a 2-norm of 2 sqrt(count) times it.
     above_noise = np.linalg.norm(core, 2) ** 2 - 5 * count * frobenius**2

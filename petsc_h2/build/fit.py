@@ -29,7 +29,7 @@ BASIS_SHARE = 0.27
 NEAR_SHARE = 0.36
 # What a level drops is noise to those above it. A strong partition has no columns to spare for bases that
 # follow noise, so its threshold starts low and rises with each level.
-_FIRST_THRESHOLD, _RISE, _LAST_THRESHOLD = 0.6, 1.3, 4.0
+_FIRST_THRESHOLD, _RISE, _LAST_THRESHOLD = 0.5, 1.33, 6.0
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,16 @@ from petsc_h2.tree.partition import CONTACT, Partition
 _FIRST_COLUMNS = 16
 _MOST_ALTERNATIONS = 25
 # A weak partition has an exact factor, so "auto" keeps to it on small trees, and while it is cheap or nearly done.
-_STRONG_DEPTH, _STRONG_COLUMNS, _STRONG_SHORTFALL = 9, 256, 2.0
+_STRONG_DEPTH, _STRONG_COLUMNS = 9, 256
+_STRONG_GAIN = 2.0  # over the error that a weak fit is forecast to have, from which that is not tried
+_ORDER = 3.0  # the error falls about as this power of the columns
 
 
 @dataclass(frozen=True)
 class _Attempt:
     columns: int
     frobenius_error: float
+    likely_error: float
 
 
 class Growth:
@@ -55,13 +58,18 @@ class Growth:
                 return
             retried = last is not None and last.columns == columns
             if best.method != "lowrank" and not self.starved.get(best.method, True) and not (stalled and retried):
-                self.tightening /= 3  # the threshold is at fault, and another fit costs no product
+                self.tightening /= (
+                    1.5 if best.method == "strong" else 3
+                )  # the threshold is at fault, and another fit costs no product
             else:
                 wider = min(self._affordable(), *map(self._next_columns, candidates))
                 if wider <= columns:
                     return
                 columns = min(wider, hierarchical) if columns < hierarchical and self.method == "auto" else wider
-            self.history.update({each.method: _Attempt(each.columns, each.frobenius_error) for each in candidates})
+            self.history |= {
+                each.method: _Attempt(each.columns, each.frobenius_error, judge.likely_error(each))
+                for each in candidates
+            }
             del candidates, best  # a low-rank fit holds on to the old sketch
 
     def _affordable(self) -> int:
@@ -81,7 +89,8 @@ class Growth:
                 candidates += self._sketched(omega, images)
             if self.method == "sketch":
                 return candidates
-            low = nystrom(judge.team, omega, images)
+            core = None if judge.task.previous else self.sketch.core()[:-HELD_OUT, :-HELD_OUT]
+            low = nystrom(judge.team, omega, images, core)
             if self.method != "hybrid" or not wide_enough:
                 candidates.append(self._low_rank(low))
             # A hybrid takes several fits, so "auto" tries it only where a low-rank part stands out.
@@ -93,21 +102,23 @@ class Growth:
 
     def _sketched(self, omega: np.ndarray, images: list[np.ndarray]) -> list[Candidate]:
         """On the weak partition, the strong one, or both."""
-        judge, choice, columns = self.judge, self.judge.settings.admissibility, omega.shape[1]
-        strong, weak = (self.history.get(name) for name in ("strong", "sketch"))
-        if choice == "strong" or (strong and weak and strong.frobenius_error < weak.frobenius_error / 2):
-            return [self._hierarchical(omega, images, strong=True)[0]]
-        candidates = [self._hierarchical(omega, images)[0]]
-        if (
-            choice == "auto"
-            and judge.tree.depth >= _STRONG_DEPTH
-            and columns >= _STRONG_COLUMNS
-            and (strong or judge.likely_error(candidates[0]) > _STRONG_SHORTFALL * judge.tolerance)
-            and not self._strong.weak
-            and NEAR_SHARE * columns >= self._leaf_rank * np.median(neighbour_counts(self._strong, judge.tree.depth - 1))
-        ):
-            candidates.append(self._hierarchical(omega, images, strong=True)[0])
-        return candidates
+        judge, columns, last = self.judge, omega.shape[1], self.history.get("sketch")
+        shortfall = last.likely_error * (last.columns / columns) ** _ORDER / judge.tolerance if last else 0.0
+        strong = judge.settings.admissibility == "strong"
+        if not strong and not ("strong" in self.history or (shortfall > 1 and self._may_be_strong(columns))):
+            return [self._hierarchical(omega, images)[0]]
+        candidate = self._hierarchical(omega, images, strong=True)[0]
+        if strong or judge.likely_error(candidate) < shortfall * judge.tolerance / _STRONG_GAIN:
+            return [candidate]
+        return [candidate, self._hierarchical(omega, images)[0]]
+
+    def _may_be_strong(self, columns: int) -> bool:
+        """Whether the problem is large, and the sketch wide enough for the near fields above the leaves."""
+        depth = self.judge.tree.depth
+        if self.judge.settings.admissibility == "weak" or depth < _STRONG_DEPTH or columns < _STRONG_COLUMNS:
+            return False
+        neighbours = np.median(neighbour_counts(self._strong, depth - 1))
+        return bool(neighbours > 1 and NEAR_SHARE * columns >= self._leaf_rank * neighbours)
 
     @cached_property
     def _strong(self) -> Partition:
@@ -166,7 +177,7 @@ class Growth:
 
     def _next_columns(self, candidate: Candidate) -> int:
         """Extrapolate the error as a power of the columns, and approach the tolerance without a long overshoot."""
-        order, last = 3.0, self.history.get(candidate.method)
+        order, last = _ORDER, self.history.get(candidate.method)
         if last is not None and last.columns < candidate.columns and candidate.frobenius_error:
             gain = np.log(last.frobenius_error / candidate.frobenius_error)
             order = max(gain / np.log(candidate.columns / last.columns), 2.0)

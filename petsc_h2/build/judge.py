@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from petsc_h2.build.drift import Fingerprint
-from petsc_h2.build.estimate import mismatch, typical_singular_value
+from petsc_h2.build.estimate import core_mismatch, mismatch, typical_singular_value
 from petsc_h2.build.report import Report
 from petsc_h2.build.settings import Settings
 from petsc_h2.build.sketch import Sketch
@@ -222,7 +222,7 @@ class Judge:
             return sketch.apply(x, side) - (matrix.transposed if side else matrix)(x)
 
         # Lanczos does not see a skew part, nor the symmetric error that it may hide.
-        skew = mismatch(team, sketch.omega, sketch.images[0], sketch.images[-1])[1]
+        skew = core_mismatch(sketch.core(), sketch.core(-1))[1]
         if skew > self.settings.rtol * size:
             self._refuse_above_limit(skew, max(size, self._whole - self.size))
         enough = self.settings.rtol * size / LANCZOS_MARGIN if stop_early else np.inf
@@ -240,7 +240,7 @@ class Judge:
     def _measure_noise(self) -> float:
         """And turn to the transpose, if that explains an asymmetry that matters."""
         sketch, rounding = self.sketch, _ROUNDING * self._whole
-        noise = mismatch(self.team, sketch.omega, sketch.images[0], sketch.images[0])[0]
+        noise = core_mismatch(sketch.core(), sketch.core())[0]
         matters = noise > max(100 * rounding, 0.02 * self.tolerance)
         if (
             self.task.transpose

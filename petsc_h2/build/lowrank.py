@@ -52,9 +52,9 @@ class LowRank:
         return truncate(outer_product(partition, factors[0], factors[-1], self.signs), threshold)
 
 
-def nystrom(team: Team, omega: np.ndarray, images: list[np.ndarray]) -> LowRank:
+def nystrom(team: Team, omega: np.ndarray, images: list[np.ndarray], core: np.ndarray | None = None) -> LowRank:
     """From the images of `omega` under an operator, and under its transpose unless it is symmetric. Collective."""
-    core = team.sum(omega.T @ images[0])
+    core = team.sum(omega.T @ images[0]) if core is None else core
     if len(images) == 1:
         values, vectors = np.linalg.eigh((core + core.T) / 2)
         order = np.argsort(-np.abs(values))

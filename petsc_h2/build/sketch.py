@@ -24,6 +24,7 @@ class Sketch:
         self.omega = np.empty((tree.local_size, 0))
         self.images = [self.omega]
         self._operators = [operator]
+        self._cores = [np.empty((0, 0))] * 2
         self._block = int(np.clip(_BLOCK_ENTRIES * tree.team.size // tree.n, 8, _BLOCK_COLUMNS))
         self._omega_lu: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -39,6 +40,15 @@ class Sketch:
     @property
     def complete(self) -> bool:
         return self._omega_lu is not None
+
+    def core(self, side: int = 0) -> np.ndarray:
+        """``Ωᵀ A Ω``, or that of ``Aᵀ``. Only the border that is new since the last call is computed."""
+        side, team = side % self.sides, self.tree.team
+        known, images = self._cores[side], self.images[side]
+        if (old := len(known)) < self.columns:
+            right, below = team.sum(self.omega.T @ images[:, old:]), team.sum(self.omega[:, old:].T @ images[:, :old])
+            self._cores[side] = np.hstack([np.vstack([known, below]), right])
+        return self._cores[side]
 
     def apply(self, x: np.ndarray, side: int = 0) -> np.ndarray:
         """``A x``, or for side 1 ``Aᵀ x``."""

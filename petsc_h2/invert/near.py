@@ -57,7 +57,9 @@ def update_neighbours(
     later = (starts_of(counts) + counts)[nodes - first] - np.arange(len(nodes))
     i, j = np.repeat(np.arange(len(nodes)), later), ranges(np.arange(len(nodes)), later)
     i, j = (each[(i != j) | (nodes != others)[i]] for each in (i, j))  # a node has updated its own front
-    changes = Links(np.column_stack([others[i], others[j]]), blockwise(_negated_product, rows.blocks[i], rows.blocks[j]))
+    changes = Links(
+        np.column_stack([others[i], others[j]]), blockwise(_negated_product, rows.blocks[i], rows.blocks[j])
+    )
     diagonal = changes[i == j].at_owners(tree, depth)
     fronts[diagonal.pairs[:, 0] - first].add_at(0, 0, diagonal.blocks)
     return neighbours, changes[i != j]

@@ -83,7 +83,10 @@ def join(matrix: Hierarchy, depth: int, children: Outside) -> tuple[Join, Outsid
         far = Links(below.nodes[pairs], blockwise(sandwich, shared[pairs[:, 0]], couplings, shared[pairs[:, 1]]))
         links = children.links + far
         siblings = links.pairs[:, 0] >> 1 == links.pairs[:, 1] >> 1
-        across, parents = Blocks(a, sizes - a), np.searchsorted(level.nodes[: level.owned], links.pairs[siblings, 0] >> 1)
+        across, parents = (
+            Blocks(a, sizes - a),
+            np.searchsorted(level.nodes[: level.owned], links.pairs[siblings, 0] >> 1),
+        )
         across[parents].add_at(0, 0, links.blocks[siblings])
         links = _between_parents(tree, depth, links[~siblings], a, sizes)
     labels, reach = (each if move is None else move.fetch(each) for each in (children.labels, children.reach))

@@ -95,7 +95,9 @@ class Plan:
                 with tree.team.agree():
                     elimination, fronts = eliminate(plan, fronts, take_roots, True)
                 assert elimination.halves is not None
-                neighbours, changes = update_neighbours(tree, depth, links[theirs & is_near], elimination.halves, fronts)
+                neighbours, changes = update_neighbours(
+                    tree, depth, links[theirs & is_near], elimination.halves, fronts
+                )
                 assert outside.links is not None
                 outside = replace(outside, links=(outside.links + changes).summed(tree, depth))
                 yield Step(None if colour else move, plan, elimination, neighbours)
