@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from petsc_h2 import H2Matrix
+from petsc_h2.backend.compiled import CPU
 from petsc_h2.build.report import Report
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Basis, Hierarchy, both
@@ -13,8 +14,8 @@ from petsc_h2.tree.team import team_of
 from support import WORLD, cloud, mine
 
 
-def random_hierarchy(n, dim, leafsize, eta, symmetric=True, ranks=range(14), seed=0):
-    tree = ClusterTree.of_points(team_of(WORLD), cloud(n, dim)[mine(n)], leafsize)
+def random_hierarchy(n, dim, leafsize, eta, symmetric=True, ranks=range(14), seed=0, backend=CPU):
+    tree = ClusterTree.of_points(team_of(WORLD), cloud(n, dim)[mine(n)], leafsize, backend)
     partition, rng = Partition(tree, eta), np.random.default_rng([seed, WORLD.rank])
 
     def basis(side):
@@ -24,10 +25,10 @@ def random_hierarchy(n, dim, leafsize, eta, symmetric=True, ranks=range(14), see
     matrix = Hierarchy.zeros(partition, both(symmetric, basis))
     for side in matrix.sides:
         for blocks in (*matrix.bases[side].transfers, *matrix.couplings[side]):
-            blocks.data[:] = rng.standard_normal(blocks.data.size) / 3
+            blocks.data[:] = backend.asarray(rng.standard_normal(blocks.data.size) / 3)
     for leaf, size in enumerate(matrix.diagonal.rows):
         block = rng.standard_normal((size, size))
-        matrix.diagonal.put(np.array([leaf]), block + symmetric * block.T)
+        matrix.diagonal.put(np.array([leaf]), backend.asarray(block + symmetric * block.T))
     return matrix
 
 
@@ -37,6 +38,7 @@ def random_matrix(*args, **kwargs):
 
 
 def _everywhere(keys, blocks):
+    blocks = blocks.on(CPU)
     local = [(key, blocks.take(np.array([i]))[0]) for i, key in enumerate(keys)]
     return dict(item for part in WORLD.allgather(local) for item in part)
 

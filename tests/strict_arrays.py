@@ -1,59 +1,267 @@
-"""A stand-in for a device's array module. It refuses to mix with host arrays, and counts what it is asked to do."""
+"""A stand-in for CuPy, on NumPy. It allows no more than CuPy does, and counts what it is asked to do.
 
-from types import SimpleNamespace
+Each function, method and keyword in the tables was looked up in CuPy's source; look up any that you add.
+It is stricter than CuPy in one way: a host array or a list is no index, since CuPy would upload it in silence.
+"""
+
+from contextlib import contextmanager
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+_REDUCTION = "axis keepdims"
+# With the keywords that each may take. No reduction has `initial` or `where`.
+_FUNCTIONS = {
+    **dict.fromkeys(["all", "any", "argmax", "max", "mean", "min", "prod", "sum"], _REDUCTION),
+    **dict.fromkeys(["concatenate", "count_nonzero", "cumsum", "repeat", "split", "stack", "take"], "axis"),
+    **dict.fromkeys(["array_equal", "broadcast_to", "clip", "column_stack", "copy", "dot", "einsum"], ""),
+    **dict.fromkeys(["flatnonzero", "hstack", "moveaxis", "outer", "ravel", "swapaxes", "vstack", "where"], ""),
+    **dict.fromkeys(["empty_like", "full_like", "ones_like", "zeros_like"], "dtype shape"),
+    **dict.fromkeys(["diag", "tril", "triu"], "k"),
+    **dict.fromkeys(["diagonal", "trace"], "offset axis1 axis2"),
+    **dict.fromkeys(["argsort", "sort"], "axis kind"),
+    "searchsorted": "side",
+    "take_along_axis": "axis",
+    "transpose": "axes",
+}
+_LINALG = {
+    **dict.fromkeys(["cholesky", "inv", "slogdet", "solve"], ""),
+    **dict.fromkeys(["eigh", "eigvalsh"], "UPLO"),
+    "norm": "ord axis keepdims",
+    "qr": "mode",
+    "svd": "full_matrices compute_uv",
+}
+_METHODS = {
+    **dict.fromkeys(["all", "any", "argmax", "max", "mean", "min", "prod", "sum"], _REDUCTION),
+    **dict.fromkeys(["copy", "fill", "ravel", "reshape", "swapaxes", "transpose"], ""),
+    **dict.fromkeys(["diagonal", "trace"], "offset axis1 axis2"),
+    **dict.fromkeys(["cumsum", "take"], "axis"),
+    "astype": "copy",
+}
+_ARITHMETIC = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "floordiv": "floor_divide"}
+_ARITHMETIC |= {"mod": "remainder", "pow": "power", "matmul": "matmul", "and": "bitwise_and", "or": "bitwise_or"}
+_OTHER_OPERATORS = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal", "eq": "equal"}
+_OTHER_OPERATORS |= {"ne": "not_equal", "neg": "negative", "abs": "absolute", "invert": "invert"}
+_UFUNCS = {*_ARITHMETIC.values(), *_OTHER_OPERATORS.values()}
+_UFUNCS |= {"exp", "isfinite", "log", "maximum", "minimum", "sign", "sqrt", "square"}
 
 
-def _plain(thing):
+class Counts:
+    """`launches` are calls that compute; a view is none. `transfers` and `bytes` go to or from the host.
+
+    `looped` are the matrices of stacks that CuPy hands to cuSOLVER one at a time, inside one such call.
+    """
+
+    def reset(self):
+        self.launches = self.transfers = self.bytes = self.looped = 0
+
+    def transfer(self, array):
+        self.transfers += 1
+        self.bytes += array.nbytes
+
+
+counts = Counts()
+counts.reset()
+_errors = SimpleNamespace(linalg="ignore")
+
+
+def _unwrapped(thing):
     if isinstance(thing, np.ndarray):
         raise TypeError("a host array reached the device")
-    return thing.hidden if isinstance(thing, DeviceArray) else thing
+    if isinstance(thing, list | tuple):
+        return (list if isinstance(thing, list) else tuple)(map(_unwrapped, thing))
+    return thing._hidden if isinstance(thing, DeviceArray) else thing
+
+
+def _operand(thing):
+    if isinstance(thing, list | tuple):
+        raise TypeError("a list reached the device")
+    return _unwrapped(thing)
+
+
+def _index(index):
+    return tuple(map(_operand, index if isinstance(index, tuple) else (index,)))
+
+
+def _wrapped(result):
+    """Even one number stays on the device, and a tuple has no named fields."""
+    if isinstance(result, list | tuple):
+        return (list if isinstance(result, list) else tuple)(map(_wrapped, result))
+    return None if result is None else DeviceArray(np.asarray(result))
+
+
+def _run(function, allowed, args, kwargs):
+    if refused := set(kwargs) - set(allowed.split()):
+        raise TypeError(f"{function.__name__} on the device takes no {sorted(refused)}")
+    args = _unwrapped(args)
+    result = function(*args, **{name: _unwrapped(value) for name, value in kwargs.items()})
+    owner = args[0] if args and isinstance(args[0], np.ndarray) and "out" not in kwargs else None
+    counts.launches += not (owner is not None and isinstance(result, np.ndarray) and np.may_share_memory(result, owner))
+    return _wrapped(result)
+
+
+def _linalg(name, args, kwargs):
+    shape = args[0].shape
+    if name == "solve" and args[1].ndim > 1 and shape[:-1] != args[1].shape[:-1]:
+        raise ValueError("solve on the device does not broadcast")
+    if len(shape) > 2 and max(shape[-2:]) > {"qr": 0, "svd": 32, "solve": 256}.get(name, np.inf):
+        counts.looped += int(np.prod(shape[:-2]))
+    try:
+        return _run(getattr(np.linalg, name), _LINALG[name], args, kwargs)
+    except np.linalg.LinAlgError:
+        if _errors.linalg == "raise" or name not in ("cholesky", "inv", "solve"):
+            raise
+        return DeviceArray(np.ones(args[-1].shape))  # no error, and no NaN to betray it
 
 
 class DeviceArray:
+    __cuda_array_interface__ = None
+    __hash__ = None
+
     def __init__(self, hidden):
-        self.hidden, self.shape, self.dtype = hidden, hidden.shape, hidden.dtype
-        self.size, self.nbytes, self.fill = hidden.size, hidden.nbytes, hidden.fill
+        self._hidden = hidden
+        for name in ("shape", "dtype", "ndim", "size", "nbytes", "itemsize"):
+            setattr(self, name, getattr(hidden, name))
 
     def __array__(self, *args, **kwargs):
         raise TypeError("a device array was read on the host")
 
+    def __array_function__(self, function, types, args, kwargs):
+        name = function.__name__
+        if function.__module__ == "numpy.linalg" and name in _LINALG:
+            return _linalg(name, args, kwargs)
+        if function.__module__ == "numpy" and name in _FUNCTIONS:
+            return _run(function, _FUNCTIONS[name], args, kwargs)
+        return NotImplemented
+
+    def __array_ufunc__(self, ufunc, method, *inputs, **kwargs):
+        if method == "at" and ufunc is np.add:
+            counts.launches += 1
+            return ufunc.at(_operand(inputs[0]), _index(inputs[1]), _operand(inputs[2]))
+        if method != "__call__" or ufunc.__name__ not in _UFUNCS:
+            return NotImplemented
+        for each in inputs:
+            _operand(each)
+        with np.errstate(all="ignore"):
+            return _run(ufunc, "out dtype", inputs, kwargs)
+
     def __getitem__(self, index):
-        return DeviceArray(self.hidden[_plain(index)])
+        index = _index(index)
+        counts.launches += any(isinstance(each, np.ndarray) for each in index)
+        return _wrapped(self._hidden[index])
 
     def __setitem__(self, index, values):
-        self.hidden[_plain(index)] = _plain(values)
+        counts.launches += 1
+        self._hidden[_index(index)] = _operand(values)
 
-    def __iadd__(self, other):
-        self.hidden += _plain(other)
-        return self
+    def __len__(self):
+        return len(self._hidden)
 
-    def reshape(self, *shape):
-        return DeviceArray(self.hidden.reshape(*shape))
+    def __iter__(self):
+        return (self[i] for i in range(len(self)))
 
-    def swapaxes(self, first, second):
-        return DeviceArray(self.hidden.swapaxes(first, second))
+    @property
+    def T(self):
+        return DeviceArray(self._hidden.T)
+
+    def get(self):
+        counts.transfer(self)
+        return self._hidden.copy()
 
 
-class StrictArrays:
-    def __init__(self):
-        self.matmuls = self.transfers = 0
-        self.add = SimpleNamespace(at=lambda *args: np.add.at(*map(_plain, args)))
+def _define_methods():
+    def define(name, function, *first):
+        setattr(DeviceArray, name, lambda *args, **kwargs: function(*first, *args, **kwargs))
 
-    def zeros(self, shape):
-        return DeviceArray(np.zeros(shape))
+    for name, allowed in _METHODS.items():
+        define(
+            name,
+            lambda f, keywords, *args, **kwargs: _run(f, keywords, args, kwargs),
+            getattr(np.ndarray, name),
+            allowed,
+        )
+    for name, ufunc in (_ARITHMETIC | _OTHER_OPERATORS).items():
+        define(f"__{name}__", getattr(np, ufunc))
+    for name, ufunc in _ARITHMETIC.items():
+        define(f"__r{name}__", lambda f, self, other: f(other, self), getattr(np, ufunc))
+        define(f"__i{name}__", lambda f, self, other: f(self, other, out=self), getattr(np, ufunc))
+    # Each of these waits for the device.
+    for name in ("__bool__", "__float__", "__int__", "item", "tolist"):
+        define(name, lambda f, self: f(self.get()), getattr(np.ndarray, name))
 
-    empty = zeros
 
-    def matmul(self, left, right):
-        self.matmuls += 1
-        return DeviceArray(_plain(left) @ _plain(right))
+_define_methods()
 
-    def asarray(self, host):
-        self.transfers += 1
-        return DeviceArray(np.array(host))
 
-    def asnumpy(self, device):
-        self.transfers += 1
-        return device.hidden.copy()
+def _asarray(array, dtype=None):
+    if isinstance(array, DeviceArray):
+        return array.astype(dtype or array.dtype, copy=False)
+    uploaded = DeviceArray(np.array(array, dtype))
+    counts.transfer(uploaded)
+    return uploaded
+
+
+def _empty(shape, dtype=float):
+    return DeviceArray(np.full(shape, np.nan if np.dtype(dtype).kind == "f" else 1, dtype))
+
+
+def _creator(function):
+    return lambda *args, **kwargs: _run(function, "dtype", args, kwargs)
+
+
+class _Sparse:
+    def __init__(self, matrix):
+        self._hidden = scipy.sparse.csr_array(matrix, copy=True)
+        for array in (matrix.data, matrix.indices, matrix.indptr):
+            counts.transfer(array)
+
+    def __matmul__(self, vectors):
+        counts.launches += 1
+        return DeviceArray(np.asfortranarray(self._hidden @ _operand(vectors)))
+
+
+@contextmanager
+def _errstate(*, linalg):
+    before, _errors.linalg = _errors.linalg, linalg
+    try:
+        yield
+    finally:
+        _errors.linalg = before
+
+
+def _solve_triangular(a, b, trans=0, lower=False):
+    """It takes stacks from CuPy 14 on."""
+    counts.launches += 1
+    a, b = _operand(a), _operand(b)
+    result = np.empty(b.shape)
+    for each in np.ndindex(a.shape[:-2]):
+        result[each] = scipy.linalg.solve_triangular(a[each], b[each], trans, lower)
+    return DeviceArray(result)
+
+
+def _module(name, **contents):
+    module = ModuleType(name)
+    vars(module).update(contents)
+    return module
+
+
+MODULES = {
+    module.__name__: module
+    for module in (
+        _module(
+            "cupy",
+            ndarray=DeviceArray,
+            asarray=_asarray,
+            asnumpy=DeviceArray.get,
+            empty=_empty,
+            ascontiguousarray=_creator(np.ascontiguousarray),
+            **{name: _creator(getattr(np, name)) for name in ("arange", "eye", "full", "ones", "zeros")},
+            cuda=SimpleNamespace(runtime=SimpleNamespace(getDeviceCount=lambda: 1)),
+        ),
+        _module("cupyx", errstate=_errstate),
+        _module("cupyx.scipy.linalg", solve_triangular=_solve_triangular),
+        _module("cupyx.scipy.sparse", csr_matrix=_Sparse),
+    )
+}

@@ -6,6 +6,7 @@ import pytest
 from petsc_h2.backend import compiled
 from petsc_h2.backend.blocks import Blocks, blockwise, starts_of
 from petsc_h2.backend.compiled import CPU
+from petsc_h2.backend.devices import to_host
 from petsc_h2.backend.packed import Packed
 from support import run_python
 
@@ -27,13 +28,13 @@ def dense(blocks, t, s):
     return matrix
 
 
-def check(operator, products, columns, single):
+def check(operator, products, columns, single, backend=CPU):
     x, before = np.random.default_rng(1).standard_normal((2, N, columns))
     for name, matrix in products.items():
-        y = before.copy() if name.startswith("add") else np.full_like(x, np.nan)
-        getattr(operator, name)(x, y)
+        y = backend.asarray(before.copy() if name.startswith("add") else np.full_like(x, np.nan))
+        getattr(operator, name)(backend.asarray(x), y)
         expected = matrix @ x + name.startswith("add") * before
-        assert np.allclose(y, expected, rtol=0, atol=1e-5 if single else 1e-12), name
+        assert np.allclose(to_host(y), expected, rtol=0, atol=1e-5 if single else 1e-12), name
 
 
 @pytest.fixture(params=[1, 3], ids=["one thread", "three threads"])
@@ -71,6 +72,29 @@ class TestProducts:
         check(operator, dict.fromkeys(names, dense(blocks, t, t)), columns, single)
         assert operator.nbytes < 0.56 * blocks.data.size * (4 if single else 8)
         assert np.array_equal(Packed.of(blocks).unpacked().data, blocks.data)
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_on_a_device(gpu, single):
+    t, s = np.arange(len(SIZES)), np.roll(np.arange(len(SIZES)), 3)
+    blocks = random_blocks(t, s)
+    a, operator = dense(blocks, t, s), gpu.place(blocks.on(gpu), STARTS[t], STARTS[s], single)
+    check(operator, {"set_product": a, "set_transpose_product": a.T, "add_mirrored_product": a + a.T}, 3, single, gpu)
+    assert operator.nbytes == blocks.data.size * (4 if single else 8)
+
+
+def test_windows_on_a_device_add_up_across_batches(gpu, monkeypatch):
+    monkeypatch.setattr(type(gpu), "batch_entries", 1000)
+    t, twice = np.arange(len(SIZES)), np.tile(np.arange(len(SIZES)), 2)
+    results = []
+    for backend in (gpu, CPU):
+        blocks = random_blocks(t, t).on(backend)
+        corners = blocks.window(SIZES // 2, 0, SIZES // 3, SIZES // 2)
+        blocks[twice].add_at(0, SIZES[twice] // 4, corners[twice])
+        results.append(to_host(blocks.flat()))
+    assert np.allclose(*results, rtol=0, atol=1e-14)
+    with pytest.raises(TypeError, match="blocks on the gpu met blocks on the cpu"):
+        blocks.add_at(0, 0, corners.on(gpu))
 
 
 @pytest.mark.parametrize("columns", [1, 40])

@@ -15,7 +15,7 @@ from petsc_h2.tree.cluster import ClusterTree
 def apply_unchecked(tree: ClusterTree, operator: Operator, x: np.ndarray) -> np.ndarray:
     block = x[:, None] if x.ndim == 1 else x
     if isinstance(operator, Composite) and operator.tree is tree:
-        return operator.in_user_order(block).reshape(x.shape)
+        return operator(block, user_order=True).reshape(x.shape)
     return tree.to_user(operator(tree.from_user(block))).reshape(x.shape)
 
 

@@ -1,14 +1,22 @@
-"""What a backend provides. Every sweep over the tree is written once, against this."""
+"""What a backend provides. Every sweep over the tree is written once, against this.
+
+NumPy's functions pass a device's arrays on to CuPy, so the algorithms call ``np.*`` wherever their arrays live.
+Only making an array and moving one need the backend. Sizes and indices stay on the host.
+"""
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Blocks
-from petsc_h2.backend.packed import Packed
+if TYPE_CHECKING:
+    from petsc_h2.backend.blocks import Blocks
+    from petsc_h2.backend.packed import Packed
 
+T = TypeVar("T")
+R = TypeVar("R")
 Array = Any  # an array of a backend's array module
 
 
@@ -40,6 +48,10 @@ class BlockOperator(Protocol):
 
 class Backend(Protocol):
     @property
+    def name(self) -> str:
+        """The user's word for it."""
+
+    @property
     def xp(self) -> Any:
         """The array module."""
 
@@ -47,8 +59,33 @@ class Backend(Protocol):
     def panel(self) -> int:
         """How many columns a sweep should take at once. More would only need more work space."""
 
+    @property
+    def batch_entries(self) -> int:
+        """The numbers in one batch of work."""
+
+    def asarray(self, array: Array) -> Array:
+        """The array itself if it lives here, else a copy that does."""
+
+    def zeros(self, count: int) -> Array:
+        """Storage for blocks."""
+
     def empty(self, rows: int, columns: int) -> Array:
         """Work space for a `BlockOperator`, aligned as it likes."""
+
+    def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        """Run batches of work, perhaps on threads. They must not communicate, nor write to the same place."""
+
+    def take_rows(self, source: Array, rows: Array, target: Array) -> None:
+        """``target[:] = source[rows]``, for unsigned rows that live here and are known to exist."""
+
+    def add_windows(self, target: Array, source: Array, table: np.ndarray) -> None:
+        """Add rectangles, which may overlap, of one flat array to another.
+
+        A row of `table` is offset and stride in the target, the same in the source, rows and columns.
+        """
+
+    def sparse(self, matrix: Any) -> Any:
+        """A SciPy CSR matrix as one that multiplies the arrays here."""
 
     def place(
         self, blocks: Blocks, row_starts: np.ndarray, col_starts: np.ndarray, single: bool = False
@@ -59,7 +96,4 @@ class Backend(Protocol):
         """
 
     def place_symmetric(self, blocks: Blocks | Packed, starts: np.ndarray, single: bool = False) -> BlockOperator:
-        """The matrix that has symmetric blocks on its diagonal. It keeps them packed."""
-
-    def to_host(self, array: Array) -> np.ndarray:
-        """The same numbers in host memory."""
+        """The matrix that has symmetric blocks on its diagonal. The CPU keeps them packed; a batched GEMM cannot."""

@@ -7,11 +7,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from petsc_h2.backend.kernels import add_windows, aligned
-from petsc_h2.backend.threads import in_parallel
-
-# Entries in one batch of work: small enough to stay in cache, large enough to hide Python.
-BATCH_ENTRIES = 1 << 17
+from petsc_h2.backend.base import Array, Backend
+from petsc_h2.backend.compiled import CPU
+from petsc_h2.backend.devices import backend_of
 
 Offsets = np.ndarray | int  # one for each matrix, or the same for all
 Batch = tuple[np.ndarray, tuple[int, ...]]  # the indices of some items, and the sizes that they share
@@ -43,10 +41,10 @@ def buckets(*sizes: np.ndarray) -> Iterator[Batch]:
         yield members, tuple(table[:, members[0]].tolist())
 
 
-def batches(entries: np.ndarray, *sizes: np.ndarray) -> Iterator[Batch]:
-    """`buckets`, cut into cache-sized pieces. Item ``i`` takes ``entries[i]`` numbers of work space."""
+def batches(entries: np.ndarray, *sizes: np.ndarray, backend: Backend = CPU) -> Iterator[Batch]:
+    """`buckets`, cut into pieces that suit the backend. Item ``i`` takes ``entries[i]`` numbers of work space."""
     for members, shape in buckets(*sizes):
-        step = max(1, BATCH_ENTRIES // max(1, int(entries[members[0]])))
+        step = max(1, backend.batch_entries // max(1, int(entries[members[0]])))
         for first in range(0, len(members), step):
             yield members[first : first + step], shape
 
@@ -56,36 +54,35 @@ class Blocks:
 
     All live in `data`, row-major, with those of one shape side by side. A bucket is
     thus a ``(count, rows, cols)`` view that a batched kernel takes without a copy.
+    `data` lives on a backend; the shapes and offsets are on the host.
     """
 
-    def __init__(self, rows: np.ndarray, cols: np.ndarray) -> None:
-        self.rows, self.cols = rows, cols
+    def __init__(self, rows: np.ndarray, cols: np.ndarray, backend: Backend = CPU) -> None:
+        self.rows, self.cols, self.backend = rows, cols, backend
         order = np.lexsort((cols, rows))
         self.offsets = np.empty_like(rows)
         self.offsets[order] = starts_of(self.entries[order])
-        self.data = aligned(int(self.entries.sum()))
+        self.data = backend.zeros(int(self.entries.sum()))
 
     @classmethod
-    def from_flat(cls, rows: np.ndarray, cols: np.ndarray, flat: np.ndarray) -> Blocks:
-        """From the entries of one matrix after another."""
-        blocks = cls(rows, cols)
-        _add(
-            blocks.data,
-            np.require(flat, float, ["C", "W"]).ravel(),
-            blocks.offsets,
-            cols,
-            starts_of(blocks.entries),
-            cols,
-            rows,
-            cols,
-        )
+    def from_flat(cls, rows: np.ndarray, cols: np.ndarray, flat: Array) -> Blocks:
+        """From the entries of one matrix after another, on their backend."""
+        blocks = cls(rows, cols, backend_of(flat))
+        source = flat.astype(float, copy=False).ravel()
+        _add(blocks.data, source, blocks.offsets, cols, starts_of(blocks.entries), cols, rows, cols)
         return blocks
 
-    def flat(self) -> np.ndarray:
+    def flat(self) -> Array:
         """The entries of one matrix after another."""
-        flat = np.zeros(self.entries.sum())
+        flat = self.backend.zeros(int(self.entries.sum()))
         _add(flat, self.data, starts_of(self.entries), self.cols, self.offsets, self.cols, self.rows, self.cols)
         return flat
+
+    def on(self, backend: Backend) -> Blocks:
+        """The same matrices on a backend: a copy, unless they are there already."""
+        moved = copy.copy(self)
+        moved.data, moved.backend = backend.asarray(self.data), backend
+        return moved
 
     def __getitem__(self, index: np.ndarray | slice) -> Blocks:
         """Some of the matrices, as a view."""
@@ -100,7 +97,7 @@ class Blocks:
 
     def window(self, row: Offsets, col: Offsets, rows: np.ndarray, cols: np.ndarray) -> Blocks:
         """A copy of a rectangle of each matrix."""
-        result = Blocks(rows, cols)
+        result = Blocks(rows, cols, self.backend)
         _add(result.data, self.data, result.offsets, cols, self.offsets + row * self.cols + col, self.cols, rows, cols)
         return result
 
@@ -116,43 +113,58 @@ class Blocks:
     def entries(self) -> np.ndarray:
         return self.rows * self.cols
 
-    def take(self, members: np.ndarray) -> np.ndarray:
+    def take(self, members: np.ndarray) -> Array:
         """A ``(count, rows, cols)`` copy of some matrices of one shape."""
         stack, slots = self._locate(members)
-        return stack[slots]
+        return stack.copy() if slots is None else stack[slots]
 
-    def put(self, members: np.ndarray, values: np.ndarray) -> None:
+    def view(self, members: np.ndarray) -> Array:
+        """As `take`, but only to be read: it is no copy if the matrices lie side by side."""
+        stack, slots = self._locate(members)
+        return stack if slots is None else stack[slots]
+
+    def put(self, members: np.ndarray, values: Array) -> None:
         """Overwrite some matrices of one shape."""
         stack, slots = self._locate(members)
-        stack[slots] = values
+        stack[slice(None) if slots is None else slots] = values
 
-    def _locate(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _locate(self, members: np.ndarray) -> tuple[Array, Array | None]:
+        """A stack that holds the members, and their places in it. None means that they are all of it, in order."""
         rows, cols = int(self.rows[members[0]]), int(self.cols[members[0]])
         offsets = self.offsets[members]
-        first = offsets.min()
-        slots = (offsets - first) // max(1, rows * cols)
-        count = slots.max() + 1
-        return self.data[first : first + count * rows * cols].reshape(count, rows, cols), slots
+        first = int(offsets.min())
+        slots = (offsets - first) // (rows * cols) if rows * cols else np.arange(len(members))
+        count = int(slots.max()) + 1
+        stack = self.data[first : first + count * rows * cols].reshape(count, rows, cols)
+        in_order = count == len(slots) and (slots[1:] > slots[:-1]).all()
+        return stack, None if in_order else self.backend.asarray(slots)
 
 
-def _add(target: np.ndarray, source: np.ndarray, *columns: np.ndarray) -> None:
-    add_windows(target, source, np.stack(columns, axis=1))
+def _add(target: Array, source: Array, *columns: np.ndarray) -> None:
+    backend = backend_of(target)
+    if backend_of(source) is not backend:
+        raise TypeError(
+            f"blocks on the {backend_of(source).name} met blocks on the {backend.name}; move them with `on`"
+        )
+    backend.add_windows(target, source, np.stack(columns, axis=1))
 
 
-def blockwise(function: Callable[..., np.ndarray], *operands: Blocks) -> Blocks:
+def blockwise(function: Callable[..., Array], *operands: Blocks) -> Blocks:
     """Apply a function of stacks to the ``i``-th matrices of the operands, for all ``i``, a batch at a time.
 
     The batches run on the threads, so the function must not communicate.
     """
+    backend = operands[0].backend
     shapes = [size for blocks in operands for size in (blocks.rows, blocks.cols)]
     work = np.sum([blocks.entries for blocks in operands], axis=0)
-    pieces = in_parallel(
-        lambda batch: (batch[0], function(*(each.take(batch[0]) for each in operands))), batches(work, *shapes)
+    pieces = backend.map(
+        lambda batch: (batch[0], function(*(each.take(batch[0]) for each in operands))),
+        batches(work, *shapes, backend=backend),
     )
     rows, cols = np.zeros((2, len(work)), np.int64)
     for members, stack in pieces:
         rows[members], cols[members] = stack.shape[1:]
-    result = Blocks(rows, cols)
+    result = Blocks(rows, cols, backend)
     while pieces:
         result.put(*pieces.pop())
     return result
@@ -160,7 +172,8 @@ def blockwise(function: Callable[..., np.ndarray], *operands: Blocks) -> Blocks:
 
 def joined(*lists: Blocks) -> Blocks:
     """One list of matrices after another."""
-    result = Blocks(np.concatenate([each.rows for each in lists]), np.concatenate([each.cols for each in lists]))
+    rows, cols = np.concatenate([each.rows for each in lists]), np.concatenate([each.cols for each in lists])
+    result = Blocks(rows, cols, lists[0].backend)
     first = 0
     for each in lists:
         result[first : first + len(each)].add_at(0, 0, each)
@@ -169,7 +182,7 @@ def joined(*lists: Blocks) -> Blocks:
 
 
 def side_by_side(left: Blocks, right: Blocks) -> Blocks:
-    result = Blocks(left.rows, left.cols + right.cols)
+    result = Blocks(left.rows, left.cols + right.cols, left.backend)
     result.add_at(0, 0, left)
     result.add_at(0, left.cols, right)
     return result
@@ -179,6 +192,6 @@ def stacked(parts: Blocks, groups: np.ndarray, widths: np.ndarray) -> Blocks:
     """For each group ``g``, the parts with ``groups == g`` one under another. They have ``widths[g]`` columns."""
     order = np.argsort(groups, kind="stable")
     heights = np.bincount(groups, parts.rows, len(widths)).astype(np.int64)
-    result = Blocks(heights, widths)
+    result = Blocks(heights, widths, parts.backend)
     result[groups[order]].add_at(starts_of(parts.rows[order]) - starts_of(heights)[groups[order]], 0, parts[order])
     return result

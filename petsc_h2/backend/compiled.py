@@ -2,29 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from itertools import pairwise
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from petsc_h2.backend import kernels, many_columns, one_column
-from petsc_h2.backend.blocks import Blocks
-from petsc_h2.backend.packed import Packed
+from petsc_h2.backend.base import Array
 from petsc_h2.backend.threads import in_parallel, thread_count
+
+if TYPE_CHECKING:
+    from petsc_h2.backend.blocks import Blocks
+    from petsc_h2.backend.packed import Packed
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 _THREAD_ENTRIES = 1 << 18  # a thread's least share of a product with one vector; less does not pay for waking it
 _FREE_COLUMNS = 8  # a product with this many columns takes about as long as reading the blocks
 _END = np.iinfo(np.int64).max
 
 
-def take_rows(source: np.ndarray, rows: np.ndarray, target: np.ndarray) -> None:
-    """``target[:] = source[rows]``, for unsigned rows that are known to exist."""
-    if source.ndim == 2 and _has_packed_rows(source) and _has_packed_rows(target):
-        kernels.gather(source, rows, target)
-    else:
-        target[:] = source[rows]
-
-
-def _has_packed_rows(array: np.ndarray) -> bool:
+def _has_contiguous_rows(array: np.ndarray) -> bool:
     return array.dtype == np.float64 and array.flags.aligned and (array.shape[1] == 1 or array.strides[1] == 8)
 
 
@@ -99,11 +99,34 @@ def _even_cuts(table: np.ndarray, plain: bool, transpose: bool, parts: int) -> l
 
 
 class CompiledBackend:
+    name = "cpu"
     xp = np
     panel = 32
+    batch_entries = 1 << 17  # small enough to stay in cache, large enough to hide Python
+
+    def asarray(self, array: Array) -> np.ndarray:
+        return array.get() if hasattr(array, "__cuda_array_interface__") else np.asarray(array)
+
+    def zeros(self, count: int) -> np.ndarray:
+        return kernels.aligned(count)
 
     def empty(self, rows: int, columns: int) -> np.ndarray:
         return kernels.aligned(rows * columns, np.empty).reshape(rows, columns)
+
+    def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        return in_parallel(function, items)
+
+    def take_rows(self, source: np.ndarray, rows: np.ndarray, target: np.ndarray) -> None:
+        if source.ndim == 2 and _has_contiguous_rows(source) and _has_contiguous_rows(target):
+            kernels.gather(source, rows, target)
+        else:
+            target[:] = source[rows]
+
+    def add_windows(self, target: np.ndarray, source: np.ndarray, table: np.ndarray) -> None:
+        kernels.add_windows(target, source, table)
+
+    def sparse(self, matrix: Any) -> Any:
+        return matrix
 
     def place(
         self, blocks: Blocks, row_starts: np.ndarray, col_starts: np.ndarray, single: bool = False
@@ -111,11 +134,10 @@ class CompiledBackend:
         return CompiledOperator(blocks.data, (blocks.offsets, blocks.rows, blocks.cols, row_starts, col_starts), single)
 
     def place_symmetric(self, blocks: Blocks | Packed, starts: np.ndarray, single: bool = False) -> CompiledOperator:
+        from petsc_h2.backend.packed import Packed  # its module needs this one
+
         packed = blocks if isinstance(blocks, Packed) else Packed.of(blocks)
         return _SymmetricOperator(packed.data, packed.strips(starts), single)
-
-    def to_host(self, array: np.ndarray) -> np.ndarray:
-        return array
 
 
 CPU = CompiledBackend()

@@ -47,7 +47,7 @@ def gather(source: np.ndarray, rows: np.ndarray, target: np.ndarray) -> None:
 
 @compiled
 def add_windows(target: np.ndarray, source: np.ndarray, table: np.ndarray) -> None:
-    """Add rectangles. A row of `table` is offset and stride in the target, the same in the source, rows and columns."""
+    """See `Backend.add_windows`."""
     for window in range(len(table)):
         to, to_stride, at, stride, rows, cols = table[window]
         for i in range(rows):

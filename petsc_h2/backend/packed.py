@@ -1,4 +1,4 @@
-"""Symmetric blocks, stored once."""
+"""Symmetric blocks, stored once, on the CPU."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class Packed:
         stairs = Blocks(np.ones_like(sizes), whole * (whole + _STRIP) // 2 + (sizes - whole) * sizes)
         for members, (size,) in batches(blocks.entries, sizes):
             places, weights = _staircase(size)
-            entries = np.take(blocks.take(members).reshape(len(members), 1, size * size), places, axis=2)
+            entries = np.take(blocks.view(members).reshape(len(members), 1, size * size), places, axis=2)
             stairs.put(members, entries * weights)
         return cls(sizes, stairs)
 
@@ -38,7 +38,7 @@ class Packed:
         blocks = Blocks(self.sizes, self.sizes)
         for members, (size,) in batches(blocks.entries, self.sizes):
             lower = np.zeros((len(members), size * size))
-            lower[:, _staircase(size)[0]] = self.stairs.take(members)[:, 0]
+            lower[:, _staircase(size)[0]] = self.stairs.view(members)[:, 0]
             square = lower.reshape(len(members), size, size)
             blocks.put(members, square + transposed(square))
         return blocks

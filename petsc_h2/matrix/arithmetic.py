@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from petsc_h2.backend.base import Array
 from petsc_h2.backend.blocks import Blocks, blockwise
 from petsc_h2.backend.dense import transposed
 from petsc_h2.matrix.bases import orthogonalize, truncate
@@ -19,7 +20,7 @@ def add(first: Hierarchy, second: Hierarchy, threshold: float = 0.0) -> Hierarch
 def concatenate(first: Hierarchy, second: Hierarchy) -> Hierarchy:
     """The sum, on the bases ``[U_first U_second]``."""
     partition = finer(first.partition, second.partition)
-    first, second = refine(first, partition), refine(second, partition)
+    first, second = (refine(each.on(partition.tree.backend), partition) for each in (first, second))
     symmetric = first.symmetric and second.symmetric
 
     def basis(side: int) -> Basis:
@@ -62,11 +63,11 @@ def scale(matrix: Hierarchy, factor: float) -> Hierarchy:
     return Hierarchy(matrix.partition, matrix.bases, couplings, matrix.stored_diagonal.scaled(factor))
 
 
-def scale_diagonally(matrix: Hierarchy, left: np.ndarray, right: np.ndarray) -> Hierarchy:
+def scale_diagonally(matrix: Hierarchy, left: Array, right: Array) -> Hierarchy:
     """``diag(left) H diag(right)``. A symmetric matrix stays so if `left` is `right`."""
     partition, points = matrix.partition, matrix.partition.points
     symmetric, (t, s) = matrix.symmetric and left is right, points.pairs.T
-    weights = [points.share(partition.leaf_blocks(each[:, None])) for each in (left, right)]
+    weights = [points.share(partition.leaf_blocks(matrix.backend.asarray(each)[:, None])) for each in (left, right)]
     own = [each[: points.owned] for each in weights]
 
     def scaled(rows: Blocks, blocks: Blocks, cols: Blocks) -> Blocks:

@@ -15,7 +15,8 @@ from petsc_h2.backend.dense import (
     transposed,
     triangular_factor,
 )
-from petsc_h2.backend.threads import in_parallel, one_blas_thread
+from petsc_h2.backend.devices import to_host
+from petsc_h2.backend.threads import one_blas_thread
 from petsc_h2.matrix.format import Basis, Hierarchy, both
 from petsc_h2.tree.partition import Partition, to_owners
 
@@ -51,15 +52,16 @@ def truncate(orthogonal: Hierarchy, threshold: float = 0.0) -> Hierarchy:
 
     def choose(side: int, depth: int, transfers: Blocks) -> Blocks:
         weighted = blockwise(np.matmul, weights[side][depth], transfers)
-        vectors, ranks = Blocks(np.minimum(weighted.rows, weighted.cols), weighted.cols), np.zeros_like(weighted.rows)
+        backend, ranks = weighted.backend, np.zeros_like(weighted.rows)
+        vectors = Blocks(np.minimum(weighted.rows, weighted.cols), weighted.cols, backend)
 
         def decompose(batch: Batch) -> None:
             members, shape = batch
-            _, values, right = np.linalg.svd(weighted.take(members), full_matrices=False)
-            ranks[members] = rounded_ranks((values > threshold).sum(axis=1), min(shape))
+            _, values, right = np.linalg.svd(weighted.view(members), full_matrices=False)
+            ranks[members] = rounded_ranks(to_host((values > threshold).sum(axis=1)), min(shape))
             vectors.put(members, right)
 
-        in_parallel(decompose, batches(weighted.entries, weighted.rows, weighted.cols))
+        backend.map(decompose, batches(weighted.entries, weighted.rows, weighted.cols, backend=backend))
         return vectors.window(0, 0, ranks, vectors.cols)
 
     return _rebased(orthogonal, choose)

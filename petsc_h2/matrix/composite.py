@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from petsc_h2.backend.base import Array
+from petsc_h2.backend.devices import backend_of
 from petsc_h2.matrix import arithmetic, bases
 from petsc_h2.matrix.convert import hierarchy_of
 from petsc_h2.matrix.format import Hierarchy
@@ -24,12 +26,9 @@ class Composite:
         self.hierarchy, self.sparse = hierarchy.packed(), sparse
         self.partition, self.tree = hierarchy.partition, hierarchy.partition.tree
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self._product(x, self.sparse)
-
-    def in_user_order(self, x: np.ndarray) -> np.ndarray:
-        """The product with ``(user's rows, k)`` vectors."""
-        return self._product(x, self.sparse, user_order=True)
+    def __call__(self, x: Array, user_order: bool = False) -> Array:
+        """The product, on the backend of `x`. Host vectors make the trip to a matrix on a device, and back."""
+        return backend_of(x).asarray(self._product(self.hierarchy.backend.asarray(x), self.sparse, user_order))
 
     @cached_property
     def _product(self) -> Product:
@@ -78,18 +77,19 @@ class Composite:
     def scaled(self, factor: float) -> Composite:
         return Composite(arithmetic.scale(self.hierarchy, factor), self.sparse and self.sparse.scaled(factor))
 
-    def diagonally_scaled(self, left: np.ndarray, right: np.ndarray) -> Composite:
+    def diagonally_scaled(self, left: Array, right: Array) -> Composite:
         sparse = self.sparse and self.sparse.diagonally_scaled(left, right)
         return Composite(arithmetic.scale_diagonally(self.hierarchy, left, right), sparse)
 
-    def restricted(self, free: np.ndarray) -> Composite:
+    def restricted(self, free: Array) -> Composite:
         """The rows and columns where `free` is one. The others keep only a positive diagonal entry."""
         diagonal = np.abs(self.diagonal())
         filler = (1 - free) * (self.tree.team.sum(diagonal.sum()) / self.tree.n or 1.0)
         return self.diagonally_scaled(free, free).plus_sparse(SparseTerm.of_diagonal(self.tree, filler))
 
-    def diagonal(self) -> np.ndarray:
-        return self.hierarchy.diagonal_entries() + (self.sparse.diagonal() if self.sparse else 0)
+    def diagonal(self) -> Array:
+        entries = self.hierarchy.diagonal_entries()
+        return entries + self.hierarchy.backend.asarray(self.sparse.diagonal()) if self.sparse else entries
 
     def frobenius_norm(self) -> float:
         whole = self.hierarchy

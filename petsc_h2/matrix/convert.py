@@ -12,7 +12,10 @@ from petsc_h2.tree.partition import Partition, pair_keys
 
 
 def hierarchy_of(sparse: SparseTerm, partition: Partition) -> Hierarchy:
-    """Exact, and collective. A node's basis picks its rows with entries in admissible blocks at or above it."""
+    """Exact, and collective. A node's basis picks its rows with entries in admissible blocks at or above it.
+
+    The sparse term is on the host, so its entries are placed there.
+    """
     tree = partition.tree
     entries = both(sparse.symmetric, lambda side: (sparse.transposed() if side else sparse).entries())
     depths = both(sparse.symmetric, lambda side: _block_depths(partition, *entries[side][:2]))
@@ -46,7 +49,7 @@ def hierarchy_of(sparse: SparseTerm, partition: Partition) -> Hierarchy:
         cols,
         values,
     )
-    return matrix
+    return matrix.on(tree.backend)
 
 
 def _block_depths(partition: Partition, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:

@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from petsc_h2.backend.base import Backend
 from petsc_h2.backend.blocks import Blocks
+from petsc_h2.backend.compiled import CPU
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Basis, Hierarchy, both
 from petsc_h2.matrix.sparse import SparseTerm
@@ -60,7 +62,7 @@ def save(path: Path, matrix: Composite, report: dict[str, Any]) -> None:
                 os.replace(draft, path)
 
 
-def load(path: Path, team: Team, local_size: int | None) -> tuple[Composite, dict[str, Any]]:
+def load(path: Path, team: Team, local_size: int | None, backend: Backend = CPU) -> tuple[Composite, dict[str, Any]]:
     """Every rank reads its own share. Collective."""
     with ExitStack() as cleanup:
         with _reading(team, path):
@@ -89,9 +91,9 @@ def load(path: Path, team: Team, local_size: int | None) -> tuple[Composite, dic
                 return file[name][bounds[team.rank] : bounds[team.rank + 1]]
 
         def fill(name: str, blocks: Blocks) -> None:
-            blocks.data[:] = Blocks.from_flat(blocks.rows, blocks.cols, read(name, blocks.data.size)).data
+            blocks.data[:] = Blocks.from_flat(blocks.rows, blocks.cols, read(name, blocks.data.size)).on(backend).data
 
-        tree = ClusterTree(team, size, depth)
+        tree = ClusterTree(team, size, depth, backend)
         tree.boxes += [(lower, upper) for lower, upper in boxes]
         tree.adopt(read("order", tree.local_size))
         partition = Partition(tree, None if np.isinf(eta) else eta, pairs)
@@ -122,7 +124,7 @@ def _shares(matrix: Composite) -> Iterator[tuple[str, np.ndarray]]:
     tree = matrix.tree
     yield "order", tree.user_rows
     for name, blocks in _named_blocks(matrix.hierarchy):
-        yield name, blocks.flat()
+        yield name, blocks.on(CPU).flat()
         if name.endswith("transfers"):
             yield name.replace("transfers", "ranks"), blocks.rows
     if matrix.sparse:

@@ -8,7 +8,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from petsc_h2.backend.base import Array, Backend
 from petsc_h2.backend.blocks import Blocks, blockwise
+from petsc_h2.backend.compiled import CPU
 from petsc_h2.backend.dense import transposed
 from petsc_h2.backend.packed import Packed
 from petsc_h2.tree.partition import Partition
@@ -40,7 +42,8 @@ class Basis:
         """With the sizes ``ranks[level]`` on the owned nodes. Collective."""
         levels = partition.levels
         sizes = [level.with_ghosts(rank) for level, rank in zip(levels, ranks, strict=False)] + [partition.leaf_sizes]
-        return cls(sizes, [Blocks(rank, levels[i].spans(sizes[i + 1])[1]) for i, rank in enumerate(ranks)])
+        backend = partition.tree.backend
+        return cls(sizes, [Blocks(rank, levels[i].spans(sizes[i + 1])[1], backend) for i, rank in enumerate(ranks)])
 
     def halves(self, partition: Partition, depth: int) -> tuple[Blocks, Blocks]:
         """The columns of each transfer that belong to the first child, and to the second."""
@@ -65,18 +68,19 @@ class Hierarchy:
 
     @classmethod
     def zeros(cls, partition: Partition, bases: tuple[Basis, Basis] | None = None) -> Hierarchy:
-        """The zero matrix, on the given bases or on empty ones. Collective."""
+        """The zero matrix, on the given bases and their backend, or on empty ones and the tree's. Collective."""
         levels = partition.levels
         rows, cols = pair = bases or both(
             True, lambda _: Basis.zeros(partition, [np.zeros(each.owned, np.int64) for each in levels[:-1]])
         )
+        backend = rows.transfers[0].backend
 
         def couplings(side: int) -> list[Blocks]:
             sizes = zip(levels, pair[side].sizes, pair[1 - side].sizes, strict=True)
-            return [Blocks(left[level.pairs[:, 0]], right[level.pairs[:, 1]]) for level, left, right in sizes]
+            return [Blocks(left[level.pairs[:, 0]], right[level.pairs[:, 1]], backend) for level, left, right in sizes]
 
         leaves = partition.leaf_sizes[: partition.points.owned]
-        return cls(partition, pair, both(rows is cols, couplings), Blocks(leaves, leaves))
+        return cls(partition, pair, both(rows is cols, couplings), Blocks(leaves, leaves, backend))
 
     @property
     def diagonal(self) -> Blocks:
@@ -85,10 +89,26 @@ class Hierarchy:
         return stored.unpacked() if isinstance(stored, Packed) else stored
 
     def packed(self) -> Hierarchy:
-        """The same matrix, with symmetric diagonal blocks stored once. They can no longer be filled."""
-        if not self.symmetric or isinstance(self.stored_diagonal, Packed):
+        """The same matrix, with symmetric diagonal blocks stored once if on the CPU. They can no longer be filled."""
+        if not self.symmetric or self.backend is not CPU or isinstance(self.stored_diagonal, Packed):
             return self
         return replace(self, stored_diagonal=Packed.of(self.stored_diagonal))
+
+    @property
+    def backend(self) -> Backend:
+        return self.bases[0].transfers[0].backend
+
+    def on(self, backend: Backend) -> Hierarchy:
+        """The same matrix with its entries on a backend, as after a step that runs on the host alone."""
+        if backend is self.backend:
+            return self
+
+        def moved(lists: list[Blocks]) -> list[Blocks]:
+            return [blocks.on(backend) for blocks in lists]
+
+        bases = both(self.symmetric, lambda side: Basis(self.bases[side].sizes, moved(self.bases[side].transfers)))
+        couplings = both(self.symmetric, lambda side: moved(self.couplings[side]))
+        return Hierarchy(self.partition, bases, couplings, self.diagonal.on(backend))
 
     @property
     def symmetric(self) -> bool:
@@ -110,7 +130,7 @@ class Hierarchy:
         (rows, cols), (upper, lower) = self.bases, self.couplings
         return Hierarchy(self.partition, (cols, rows), (lower, upper), blockwise(transposed, self.diagonal))
 
-    def diagonal_entries(self) -> np.ndarray:
+    def diagonal_entries(self) -> Array:
         return blockwise(lambda block: np.diagonal(block, axis1=1, axis2=2)[:, None], self.diagonal).flat()
 
     def largest_ranks(self) -> tuple[int, ...]:

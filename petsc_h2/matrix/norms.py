@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from petsc_h2.backend.base import Array
+from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.random import gaussian_columns
@@ -13,20 +15,21 @@ LANCZOS_MARGIN = 1.1  # a few steps approach the norm from below
 _PROBES = 8  # columns that the 1-norm estimator follows at once
 
 
-def column_size(team: Team, images: np.ndarray) -> float:
+def column_size(team: Team, images: Array) -> float:
     """The root mean square of the columns' lengths. For the images of Gaussian columns it estimates ``‖A‖_F``."""
     return float(np.sqrt(team.sum(np.square(images).sum()) / images.shape[1]))
 
 
 def lanczos_norm(
-    team: Team, apply: Operator, transpose: Operator | None, images: np.ndarray, steps: int, enough: float = np.inf
+    team: Team, apply: Operator, transpose: Operator | None, images: Array, steps: int, enough: float = np.inf
 ) -> float:
     """A lower bound on ``‖A‖₂`` from at most `steps` steps, which stop once it passes `enough`.
 
     The start is the dominant direction of `images`. A step is one product, and one with `transpose` if ``A``
     is not symmetric. The bound is ``‖A V‖₂`` for the Lanczos basis ``V``, so it holds whatever ``A`` is.
     """
-    vector = images @ np.linalg.eigh(team.sum(images.T @ images))[1][:, -1:]
+    backend = backend_of(images)
+    vector = images @ backend.asarray(np.linalg.eigh(team.sum(images.T @ images))[1][:, -1:])
     basis = products = images[:, :0]
     bound = 0.0
     for _ in range(steps):
@@ -36,7 +39,7 @@ def lanczos_norm(
             vector = transpose(vector / (column_size(team, vector) or 1))
         before = column_size(team, vector)
         for _ in range(2):
-            vector = vector - basis @ team.sum(basis.T @ vector)
+            vector = vector - basis @ backend.asarray(team.sum(basis.T @ vector))
         length = column_size(team, vector)
         if length <= 1e-10 * before:
             break
@@ -56,7 +59,7 @@ def one_norm(tree: ClusterTree, apply: Operator, transpose: Operator) -> float:
     """A lower bound on ``‖A‖₁``, by Hager's ascent over the columns of ``A``, several at a time."""
     x = np.sign(gaussian_columns(tree, _PROBES, 0, 1 << 40)) / tree.n
     x[:, 0] = 1 / tree.n
-    best = 0.0
+    positions, best = tree.backend.asarray(tree.positions), 0.0
     for _ in range(8):
         y = apply(x)
         found = tree.team.sum(np.abs(y).sum(axis=0)).max()
@@ -64,7 +67,8 @@ def one_norm(tree: ClusterTree, apply: Operator, transpose: Operator) -> float:
             break
         best = found
         slopes = np.abs(transpose(np.where(y < 0, -1.0, 1.0))).max(axis=1)
-        local = [(-slopes[i], tree.positions[i]) for i in np.argsort(-slopes, kind="stable")[:_PROBES]]
+        rows = np.argsort(-slopes, kind="stable")[:_PROBES]
+        local = list(zip(-to_host(slopes[rows]), tree.positions[to_host(rows)], strict=True))
         steepest = sorted(item for part in tree.team.gather(local) for item in part)[:_PROBES]
-        x = 1.0 * (tree.positions[:, None] == [position for _, position in steepest])
+        x = 1.0 * (positions[:, None] == tree.backend.asarray(np.array([position for _, position in steepest])))
     return float(best)

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import numpy as np
-
+from petsc_h2.backend.base import Array
 from petsc_h2.backend.blocks import Blocks, blockwise, side_by_side
 from petsc_h2.backend.dense import orthonormal_rows, transposed
+from petsc_h2.backend.devices import to_host
 from petsc_h2.backend.threads import one_blas_thread
 from petsc_h2.matrix.format import Basis, Hierarchy, both
 from petsc_h2.tree.partition import Partition
 
 
 def outer_product(
-    partition: Partition, left: np.ndarray, right: np.ndarray, signs: np.ndarray | float = 1.0, only: int | None = None
+    partition: Partition, left: Array, right: Array, signs: Array | float = 1.0, only: int | None = None
 ) -> Hierarchy:
     """``left diag(signs) rightᵀ`` on orthonormal bases, from ``(local rows, k)`` factors. Collective.
 
@@ -20,9 +20,10 @@ def outer_product(
     block touches that block's nodes alone. With `only`, just the admissible blocks of that level are filled.
     """
     symmetric, points = left is right, partition.points
+    weights = partition.tree.backend.asarray(signs)
 
     def product(a: Blocks, b: Blocks) -> Blocks:
-        return blockwise(lambda x, y: (transposed(x) * signs) @ y, a, b)
+        return blockwise(lambda x, y: (transposed(x) * weights) @ y, a, b)
 
     with one_blas_thread():
         nested = both(symmetric, lambda side: _nested(partition, (left, right)[side], only or 1))
@@ -37,15 +38,15 @@ def outer_product(
     return matrix
 
 
-def _nested(partition: Partition, factor: np.ndarray, top: int) -> tuple[Basis, list[Blocks]]:
+def _nested(partition: Partition, factor: Array, top: int) -> tuple[Basis, list[Blocks]]:
     """A basis that spans the factor on the levels from `top` down, and for each slot ``factor_tᵀ U_t``."""
-    below = blockwise(transposed, partition.leaf_blocks(factor))
+    below = blockwise(transposed, partition.leaf_blocks(partition.tree.backend.asarray(factor)))
     transfers, coefficients = [], [partition.points.share(below)]
     for depth in reversed(range(partition.tree.depth + 1)):
         level = partition.levels[depth]
         if depth < partition.tree.depth:
             below = side_by_side(*(coefficients[-1][child] for child in level.children.T))
-        used = blockwise(lambda block: block.any(axis=(1, 2), keepdims=True), below).flat() > 0
+        used = to_host(blockwise(lambda block: block.any(axis=(1, 2), keepdims=True), below).flat()) > 0
         rows = blockwise(orthonormal_rows, below)
         transfers.append(rows.window(0, 0, rows.rows * (used & (depth >= top)), rows.cols))
         coefficients.append(level.share(blockwise(lambda block, q: block @ transposed(q), below, transfers[-1])))

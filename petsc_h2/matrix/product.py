@@ -5,18 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from itertools import accumulate, pairwise
 
-import numpy as np
-
 from petsc_h2.backend.base import Array, Backend
 from petsc_h2.backend.blocks import starts_of
-from petsc_h2.backend.compiled import CPU
 from petsc_h2.backend.packed import Packed
 from petsc_h2.matrix.format import Basis, Hierarchy, both
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.exchange import Finish, nothing
 from petsc_h2.tree.partition import Level
 
-Operator = Callable[[np.ndarray], np.ndarray]  # collective, on (local rows, k) in tree order
+Operator = Callable[[Array], Array]  # collective, on (local rows, k) in tree order
 
 _KEPT_BYTES = 1 << 22  # the most work space for several columns that outlives a product
 
@@ -48,10 +45,11 @@ class _Work:
 
 
 class Product:
-    """``x -> H x`` on a backend, for ``(local rows, k)`` arrays. Calls are collective."""
+    """``x -> H x`` on the matrix's backend, for ``(local rows, k)`` arrays. Calls are collective."""
 
-    def __init__(self, matrix: Hierarchy, backend: Backend = CPU) -> None:
-        levels, self._tree, self._backend = matrix.partition.levels, matrix.partition.tree, backend
+    def __init__(self, matrix: Hierarchy) -> None:
+        levels, backend = matrix.partition.levels, matrix.backend
+        self._tree, self._backend = matrix.partition.tree, backend
         placed = both(matrix.symmetric, lambda side: _PlacedBasis(matrix.bases[side], levels, backend))
         self._rows, self._cols = placed
         leaves, diagonal = self._rows.starts[-1][: levels[-1].owned], matrix.stored_diagonal
@@ -99,13 +97,13 @@ class Product:
         return _Work(self._rows, self._cols, self._tree.local_size, columns, self._backend)
 
     def _sweep(self, work: _Work) -> None:
-        backend, rows, cols, x, y = self._backend, self._rows, self._cols, work.x, work.y
+        rows, cols, x, y = self._rows, self._cols, work.x, work.y
         points, cut = len(x) - 1, self._tree.cut
         filling: list[Finish] = [nothing] * len(x)
 
         # Up: x_t = E_tᵀ x_children. Only at the cut and above is a child ever on another rank.
         for level in range(points, 0, -1):
-            finish = cols.halos[level].begin_fill(x[level], backend)
+            finish = cols.halos[level].begin_fill(x[level])
             # The diagonal hides the wait at the cut. With no cut it goes first, and leaves the bases in cache.
             if level == (cut or points):
                 self._diagonal.set_product(x[points], y[points])
@@ -126,5 +124,5 @@ class Product:
             # Down: y_children += E_t y_t.
             adding()
             rows.restrictions[level - 1].add_transpose_product(y[level - 1], y[level])
-            adding = rows.halos[level].begin_add(y[level], backend)
+            adding = rows.halos[level].begin_add(y[level])
         adding()

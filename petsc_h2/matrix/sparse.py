@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from petsc_h2.backend.base import Array, Backend
+from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.exchange import Exchange, owners_of
 
 
 class SparseTerm:
-    """This rank's rows, with global positions as columns. All but `entries` and `diagonal` is collective."""
+    """This rank's rows, with global positions as columns. All but `entries` and `diagonal` is collective.
+
+    It is kept on the host. A device gets a copy at the first product there.
+    """
 
     def __init__(self, tree: ClusterTree, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> None:
         """Any rank may give any entry, by global position. Repeated entries add up."""
@@ -21,6 +27,7 @@ class SparseTerm:
         local_rows = rows - tree.bounds[tree.team.rank]
         self._rows = sp.csr_array((values, (local_rows, cols)), shape=(tree.local_size, tree.n))
         self._rows.eliminate_zeros()
+        self._placed: dict[Backend, Any] = {}
 
     @classmethod
     def from_user(cls, tree: ClusterTree, rows: sp.sparray) -> SparseTerm:
@@ -36,8 +43,8 @@ class SparseTerm:
         return cls.of_diagonal(tree, np.full(tree.local_size, scale))
 
     @classmethod
-    def of_diagonal(cls, tree: ClusterTree, entries: np.ndarray) -> SparseTerm:
-        return cls(tree, tree.positions, tree.positions, entries)
+    def of_diagonal(cls, tree: ClusterTree, entries: Array) -> SparseTerm:
+        return cls(tree, tree.positions, tree.positions, to_host(entries))
 
     @property
     def local_nbytes(self) -> int:
@@ -51,9 +58,14 @@ class SparseTerm:
     def __add__(self, other: SparseTerm) -> SparseTerm:
         return SparseTerm(self.tree, *map(np.concatenate, zip(self.entries(), other.entries(), strict=True)))
 
-    def __matmul__(self, x: np.ndarray) -> np.ndarray:
-        compact, columns = self._product_plan
-        return compact @ columns.fetch(x)
+    def __matmul__(self, x: Array) -> Array:
+        (compact, columns), backend = self._product_plan, backend_of(x)
+        wanted = columns.fetch(x)
+        if not wanted.size:  # spare cuSPARSE the empty shapes
+            return backend.xp.zeros(x.shape)
+        if backend not in self._placed:
+            self._placed[backend] = backend.sparse(compact)
+        return self._placed[backend] @ wanted
 
     def transposed(self) -> SparseTerm:
         rows, cols, values = self.entries()
@@ -63,10 +75,10 @@ class SparseTerm:
         rows, cols, values = self.entries()
         return SparseTerm(self.tree, rows, cols, factor * values)
 
-    def diagonally_scaled(self, left: np.ndarray, right: np.ndarray) -> SparseTerm:
+    def diagonally_scaled(self, left: Array, right: Array) -> SparseTerm:
         rows, cols, values = self.entries()
         compact, columns = self._product_plan
-        weights = np.repeat(left, np.diff(compact.indptr)) * columns.fetch(right)[compact.indices]
+        weights = np.repeat(to_host(left), np.diff(compact.indptr)) * columns.fetch(to_host(right))[compact.indices]
         return SparseTerm(self.tree, rows, cols, weights * values)
 
     def diagonal(self) -> np.ndarray:

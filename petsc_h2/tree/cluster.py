@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from petsc_h2.backend.base import Array, Backend
+from petsc_h2.backend.compiled import CPU
+from petsc_h2.backend.devices import to_host
 from petsc_h2.tree.exchange import Exchange, owners_of
 from petsc_h2.tree.sorting import lexicographic_order, sort_globally
 from petsc_h2.tree.team import Team
@@ -21,11 +24,13 @@ class ClusterTree:
     A point's *position* is its number in tree order. Each rank owns whole subtrees below the level
     `cut`, and a node above belongs to the owner of its first leaf. The tree does not depend on the
     count of ranks, nor, but for repeated points, on the user's numbering.
+
+    The tree itself is on the host. Matrices on it, and their vectors, live on its `backend`.
     """
 
-    def __init__(self, team: Team, user_size: int, depth: int) -> None:
+    def __init__(self, team: Team, user_size: int, depth: int, backend: Backend = CPU) -> None:
         """The shape and the owners alone; `of_points` and `adopt` give it an order. Collective."""
-        self.team, self.depth = team, depth
+        self.team, self.depth, self.backend = team, depth, backend
         self.user_bounds = team.bounds(user_size)
         self.n = int(self.user_bounds[-1])
 
@@ -39,10 +44,10 @@ class ClusterTree:
         self.boxes: list[tuple[np.ndarray, np.ndarray]] = []  # for each level, lower and upper corners
 
     @classmethod
-    def of_points(cls, team: Team, points: np.ndarray, leafsize: int) -> ClusterTree:
+    def of_points(cls, team: Team, points: Array, leafsize: int, backend: Backend = CPU) -> ClusterTree:
         """Collective. `points` is ``(local rows, dim)``, and no leaf gets more than `leafsize` of them."""
-        tree = cls(team, len(points), (-(-team.sum(len(points)) // leafsize) - 1).bit_length())
-        tree.adopt(tree._order(points))
+        tree = cls(team, len(points), (-(-team.sum(len(points)) // leafsize) - 1).bit_length(), backend)
+        tree.adopt(tree._order(to_host(points)))
         return tree
 
     def adopt(self, user_rows: np.ndarray) -> None:
@@ -82,11 +87,11 @@ class ClusterTree:
     def nodes_of(self, level: int, positions: np.ndarray) -> np.ndarray:
         return owners_of(self.node_starts(level), positions)
 
-    def from_user(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    def from_user(self, rows: Array, out: Array | None = None) -> Array:
         """A copy of the user's rows, in tree order and on the ranks that own them. Collective."""
         return self._permutation.fetch(rows, out)
 
-    def to_user(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    def to_user(self, rows: Array, out: Array | None = None) -> Array:
         """The inverse of `from_user`. Collective."""
         return self._permutation.give_back(rows, out)
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from petsc_h2.backend.base import Array, Backend
 from petsc_h2.backend.blocks import buckets, ranges
-from petsc_h2.backend.compiled import CPU, take_rows
+from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.tree.team import Team, mpi
 
 Rows = dict[int, np.ndarray]  # for each peer, local row numbers
@@ -28,11 +28,16 @@ def owners_of(bounds: np.ndarray, indices: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Exchange:
-    """Rows ``sends[peer]`` of this rank's array are rows ``receives[this rank]`` of the peer's."""
+    """Rows ``sends[peer]`` of this rank's array are rows ``receives[this rank]`` of the peer's.
+
+    The arrays may live on any backend. Rows for other ranks pass through the host.
+    """
 
     team: Team
     sends: Rows
     receives: Rows
+    _plans: dict[Backend, list[Rows]] = field(default_factory=dict, init=False)
+    _gathers: dict[Backend, Array] = field(default_factory=dict, init=False)
 
     @classmethod
     def request(cls, team: Team, bounds: np.ndarray, wanted: np.ndarray, first_slot: int = 0) -> Exchange:
@@ -50,18 +55,19 @@ class Exchange:
         )
         return Exchange(self.team, sends, receives)
 
-    def fetch(self, source: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    def fetch(self, source: Array, out: Array | None = None) -> Array:
         """The wanted rows, in a new array or in `out`."""
+        backend = backend_of(source)
         if out is None:
             count = sum(len(rows) for rows in self.receives.values())
-            out = np.empty((count, *source.shape[1:]), source.dtype)
+            out = backend.xp.empty((count, *source.shape[1:]), source.dtype)
         if self.team.size == 1 and self.sends:
-            take_rows(source, self._serial_rows, out)
+            backend.take_rows(source, self._serial_rows(backend), out)
         else:
-            self._begin(source, out, CPU, add=False)()
+            self._begin(source, out, add=False)()
         return out
 
-    def give_back(self, fetched: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    def give_back(self, fetched: Array, out: Array | None = None) -> Array:
         """The inverse of `fetch`, for an exchange that is a permutation."""
         return self._reversed.fetch(fetched, out)
 
@@ -69,39 +75,45 @@ class Exchange:
     def _reversed(self) -> Exchange:
         return Exchange(self.team, self.receives, self.sends)
 
-    @cached_property
-    def _serial_rows(self) -> np.ndarray:
+    def _serial_rows(self, backend: Backend) -> Array:
         """On one rank, the gather and the scatter fold into one gather."""
-        rows = np.empty(len(self.sends[0]), np.uint32 if self.sends[0].max(initial=0) < 1 << 32 else np.uint64)
-        rows[self.receives[0]] = self.sends[0]
-        return rows
+        if backend not in self._gathers:
+            rows = np.empty(len(self.sends[0]), np.uint32 if self.sends[0].max(initial=0) < 1 << 32 else np.uint64)
+            rows[self.receives[0]] = self.sends[0]
+            self._gathers[backend] = backend.asarray(rows)
+        return self._gathers[backend]
 
-    def fill_ghosts(self, array: Array, backend: Backend = CPU) -> None:
+    def _rows_on(self, backend: Backend) -> list[Rows]:
+        if backend not in self._plans:
+            sides = self.sends, self.receives
+            self._plans[backend] = [{peer: backend.asarray(rows) for peer, rows in side.items()} for side in sides]
+        return self._plans[backend]
+
+    def fill_ghosts(self, array: Array) -> None:
         """Copy the owners' rows over their ghosts, in place."""
-        self.begin_fill(array, backend)()
+        self.begin_fill(array)()
 
-    def add_ghosts(self, array: Array, backend: Backend = CPU) -> None:
+    def add_ghosts(self, array: Array) -> None:
         """Add the ghost rows to their owners' rows, in place: the transpose of `fill_ghosts`."""
-        self.begin_add(array, backend)()
+        self.begin_add(array)()
 
-    def begin_fill(self, array: Array, backend: Backend = CPU) -> Finish:
+    def begin_fill(self, array: Array) -> Finish:
         """Start `fill_ghosts`. All ranks begin their exchanges in one order, and may finish them in any."""
-        return self._begin(array, array, backend, add=False)
+        return self._begin(array, array, add=False)
 
-    def begin_add(self, array: Array, backend: Backend = CPU) -> Finish:
+    def begin_add(self, array: Array) -> Finish:
         """Start `add_ghosts`."""
-        return self._reversed._begin(array, array, backend, add=True)
+        return self._reversed._begin(array, array, add=True)
 
-    def _begin(self, source: Array, target: Array, backend: Backend, add: bool) -> Finish:
+    def _begin(self, source: Array, target: Array, add: bool) -> Finish:
         if not self.sends and not self.receives:
             return nothing
-        me, xp = self.team.rank, backend.xp
-        parcels = {
-            peer: np.ascontiguousarray(backend.to_host(source[xp.asarray(rows)])) for peer, rows in self.sends.items()
-        }
+        me, backend = self.team.rank, backend_of(source)
+        sends, receives = self._rows_on(backend)
+        parcels = {peer: np.ascontiguousarray(to_host(source[rows])) for peer, rows in sends.items() if peer != me}
         arrivals = {
-            peer: parcels[me] if peer == me else np.empty((len(rows), *source.shape[1:]), source.dtype)
-            for peer, rows in self.receives.items()
+            peer: source[sends[me]] if peer == me else np.empty((len(rows), *source.shape[1:]), source.dtype)
+            for peer, rows in receives.items()
         }
         requests = self.team.post(parcels, arrivals)
 
@@ -109,8 +121,8 @@ class Exchange:
             mpi().Request.Waitall(requests)
             for peer, values in arrivals.items():
                 if add:
-                    target[xp.asarray(self.receives[peer])] += xp.asarray(values)
+                    target[receives[peer]] += backend.asarray(values)
                 else:
-                    target[xp.asarray(self.receives[peer])] = xp.asarray(values)
+                    target[receives[peer]] = backend.asarray(values)
 
         return finish

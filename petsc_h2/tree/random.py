@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
+from petsc_h2.backend.base import Array
 from petsc_h2.tree.cluster import ClusterTree
 
 _STREAM_ROWS = 1024  # positions that share one random stream
 
 
-def gaussian_columns(tree: ClusterTree, count: int, *seeds: int) -> np.ndarray:
-    """This rank's rows of a Gaussian block that is the same on any number of ranks."""
+def gaussian_columns(tree: ClusterTree, count: int, *seeds: int) -> Array:
+    """This rank's rows of a Gaussian block that is the same on any number of ranks, and on any backend."""
     start, stop = tree.bounds[tree.team.rank : tree.team.rank + 2].tolist()
     block = np.empty((stop - start, count))
     for top in range(start - start % _STREAM_ROWS, stop, _STREAM_ROWS):
         low, high = max(top, start), min(top + _STREAM_ROWS, stop)
         rows = np.random.default_rng([*seeds, top]).standard_normal((high - top, count))
         block[low - start : high - start] = rows[low - top :]
-    return block
+    return tree.backend.asarray(block)

@@ -9,6 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from petsc_h2.backend.base import Array
+from petsc_h2.backend.devices import backend_of, to_host
+
 T = TypeVar("T")
 
 
@@ -23,7 +26,7 @@ class Team:
     """A private copy of a communicator. Every method is collective. Get one from `team_of`.
 
     `messages` and `bytes_sent` count what this rank has sent. A collective counts as the ``log₂ size`` rounds
-    of recursive doubling.
+    of recursive doubling. MPI sees host memory alone: a reduction of a device's array returns a host array.
     """
 
     def __init__(self, comm: Any) -> None:
@@ -52,7 +55,7 @@ class Team:
         return bool(self.max(int(local)))
 
     def _reduce(self, local: Any, operation: str) -> Any:
-        total = np.array(local, order="C")
+        total = np.array(to_host(local), order="C")
         if self.size > 1:
             self.comm.Allreduce(mpi().IN_PLACE, total, getattr(mpi(), operation))
             self._count(self._rounds, self._rounds * total.nbytes)
@@ -86,10 +89,14 @@ class Team:
         """Rank ``r`` holds rows ``bounds[r] : bounds[r + 1]`` when each holds its `local_size` in turn."""
         return np.cumsum([0, *self.gather(local_size)])
 
-    def route(self, destinations: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+    def route(self, destinations: np.ndarray, *arrays: Array) -> list[Array]:
         """Send row ``i`` of each array to rank ``destinations[i]``. Rows arrive in order, by sender."""
         if self.size == 1:
             return list(arrays)
+        arrived = self._route(destinations, [to_host(array) for array in arrays])
+        return [backend_of(array).asarray(rows) for array, rows in zip(arrays, arrived, strict=True)]
+
+    def _route(self, destinations: np.ndarray, arrays: list[np.ndarray]) -> list[np.ndarray]:
         from mpi4py.util import pkl5  # sends arrays without a copy, and of any size
 
         leaving = np.bincount(destinations, minlength=self.size)
