@@ -9,6 +9,7 @@ from typing import Any
 
 from numba import njit
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 
 class _FilePerKey:
@@ -33,11 +34,22 @@ class _FilePerKey:
         return IndexDataCacheFile(self._folder, f"{self._name}.{digest}", self._stamp)
 
 
+class _QuickCache(FunctionCache):
+    """Numba imports its whole compiler before it loads a kernel, which takes as long as importing Numba."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            rtsys.initialize(context)  # all that a kernel links to, unless it hashes
+            return self._load_overload(signature, context)
+        except (AttributeError, OSError):  # a Numba that is laid out otherwise, or a file that it knows how to judge
+            return super().load_overload(signature, context)
+
+
 def compiled(function: Callable[..., Any]) -> Any:
-    """A kernel that releases the GIL. It is cached if some folder is writable."""
+    """A kernel that releases the GIL, and uses no sets or dictionaries. It is cached if some folder is writable."""
     kernel = njit(nogil=True)(function)
     with suppress(RuntimeError, AttributeError):  # no such folder, or a Numba whose cache is laid out otherwise
-        cache = FunctionCache(function)
+        cache = _QuickCache(function)
         name, stamp = cache._impl.filename_base, cache._impl.locator.get_source_stamp()
         cache._cache_file = _FilePerKey(cache.cache_path, name, stamp)
         kernel._cache = cache
