@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from petsc_h2.api.checks import resolve_team
 from petsc_h2.invert.pilot import Pilot
 from petsc_h2.invert.recycle import Memory
-from petsc_h2.invert.structured import inverse_after_bfgs, inverse_if_low_rank
+from petsc_h2.invert.structured import LowRankTest, inverse_after_bfgs
 
 N = 30
 SEEDS, BATCHES = st.integers(0, 10**6), st.lists(st.integers(1, 5), min_size=1, max_size=5)
@@ -24,13 +24,19 @@ def definite(rng, rank=2 * N):
     return root @ root.T / rank
 
 
+class Cholesky:
+    def __init__(self, matrix):
+        inverse = np.linalg.inv(np.linalg.cholesky(matrix))
+        self.whiten, self.inv_sqrt = inverse.__matmul__, inverse.T.__matmul__
+
+
 def bfgs(matrix, s, y):
     return matrix - matrix @ s @ np.linalg.solve(s.T @ matrix @ s, s.T @ matrix) + y @ np.linalg.solve(s.T @ y, y.T)
 
 
 @given(SEEDS, BATCHES)
 def test_the_memory_is_bfgs_in_turn(seed, sizes):
-    rng, memory = np.random.default_rng(seed), Memory(team(), N)
+    rng, memory = np.random.default_rng(seed), Memory(team(), N, N)
     expected = guess = definite(rng)
     operator = definite(rng)
     for size in sizes:
@@ -41,26 +47,49 @@ def test_the_memory_is_bfgs_in_turn(seed, sizes):
     assert np.allclose(memory.corrected(lambda x: np.linalg.solve(guess, x), expected), np.eye(N))
 
 
-@given(SEEDS, BATCHES)
+@given(SEEDS, BATCHES, st.integers(5, 25))
+def test_a_full_memory_keeps_the_newest_batch_through_extensions_and_changes(seed, sizes, capacity):
+    rng, memory = np.random.default_rng(seed), Memory(team(), N, capacity)
+    operator = definite(rng)
+    for size in sizes:
+        s, change = rng.standard_normal((size, N)), definite(rng)
+        memory.add(s[:1], s[:1] @ operator)
+        memory.add(s[1:], s[1:] @ operator, extend=True)
+        memory.follow(change.__matmul__, None)
+        operator = operator + change
+    directions, images = memory.pairs
+    assert len(directions) == min(sum(sizes), capacity)
+    assert np.allclose(images, directions @ operator)
+    assert np.allclose(memory.corrected(lambda x: x, operator @ s.T), s.T)
+
+
+@given(SEEDS, st.lists(st.integers(1, 12), min_size=1, max_size=8))
 def test_the_structured_update_leaves_the_sparse_part_alone(seed, sizes):
-    rng, batches = np.random.default_rng(seed), np.repeat(np.arange(len(sizes)), sizes)
-    sparse, guess, misfit, s = definite(rng), definite(rng), definite(rng), rng.standard_normal((N, sum(sizes)))
+    rng, memory = np.random.default_rng(seed), Memory(team(), N, 100)
+    sparse, guess, misfit = definite(rng), definite(rng), definite(rng)
     expected = guess
-    for batch in range(len(sizes)):
-        expected = bfgs(expected, s[:, batches == batch], misfit @ s[:, batches == batch])
-    solve = inverse_after_bfgs(team(), s, misfit @ s, guess @ s, batches, lambda x: np.linalg.solve(sparse + guess, x))
+    for size in sizes:
+        s = rng.standard_normal((N, size))
+        memory.add(s.T, s.T @ (sparse + misfit))
+        expected = bfgs(expected, s, misfit @ s)
+    solve = inverse_after_bfgs(team(), memory, sparse.__matmul__, guess.__matmul__, Cholesky(sparse + guess))
     assert np.allclose(solve(sparse + expected), np.eye(N), atol=1e-4)
 
 
-@given(SEEDS)
-def test_low_rank_is_found_once_the_directions_outnumber_it(seed):
-    rng = np.random.default_rng(seed)
+@given(SEEDS, st.sampled_from([(9, N), (14, 12)]))
+def test_low_rank_is_found_once_the_directions_outnumber_it(seed, run):
+    rng, (steps, capacity) = np.random.default_rng(seed), run
     sparse = definite(rng)
     for rank in (4, N):
-        misfit, s = 1e4 * definite(rng, rank), rng.standard_normal((N, 9))
-        s = s @ np.linalg.inv(np.linalg.cholesky(s.T @ (sparse + misfit) @ s)).T
-        solve = inverse_if_low_rank(team(), s, misfit @ s, lambda x: np.linalg.solve(sparse, x))
-        assert solve is None if rank == N else np.allclose(solve(sparse + misfit), np.eye(N), atol=1e-3)
+        operator = sparse + 1e4 * definite(rng, rank)
+        pilot = Pilot(team(), operator.__matmul__, rng.standard_normal(N), capacity)
+        test = LowRankTest(team(), sparse.__matmul__)
+        for _ in range(steps):
+            pilot.step(lambda x: rng.standard_normal(x.shape))
+            passed = test.passes(pilot)
+        assert passed == (rank < N)
+        if passed:
+            assert np.allclose(test.inverse(pilot, Cholesky(sparse))(operator), np.eye(N), atol=1e-3)
 
 
 @given(SEEDS, st.integers(8, N))

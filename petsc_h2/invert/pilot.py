@@ -11,6 +11,9 @@ from petsc_h2.tree.team import Team
 
 NEGATIVE_CURVATURE = "negative curvature"
 _ASYMMETRY_LIMIT = 1e-2  # of the norm; below it, asymmetry is taken for the noise of inexact solves
+_CANCELLED = 0.5  # a projection that takes this much, beside what it leaves, is repeated
+_CLEAN_EVERY = 8  # steps
+_UNCLEAN = 1e-5  # a leftover of this share of a step's weight shows inexact products
 
 
 class Pilot:
@@ -20,7 +23,8 @@ class Pilot:
         self._team, self._operator, self.residual = team, operator, residual.copy()
         self._directions, self._images = (np.empty((capacity, len(residual))) for _ in range(2))
         self._weights = np.empty(capacity)  # of the directions in the solution
-        self._count = 0
+        self._count = self.folds = 0  # a fold changes directions that were there before
+        self._leftover = np.inf  # its size at the last cleaning
         self._norm = self._last_length = 0.0  # of the operator, from below, and of the last direction
 
     @property
@@ -32,9 +36,7 @@ class Pilot:
         """Spend one product. Returns what kept it from taking a step, if anything did."""
         if self._count == len(self._weights):
             self._fold()
-        (directions, images), direction = self.pairs, precondition(self.residual[:, None])[:, 0]
-        for _ in range(2):
-            direction -= self._team.sum(images @ direction) @ directions
+        (directions, images), direction = self.pairs, self._conjugated(precondition(self.residual[:, None])[:, 0])
         image = self._operator(direction[:, None])[:, 0]
         dots = [direction @ image, direction @ self.residual, direction @ direction, image @ image]
         across = [(directions[-1:] @ image).sum(), (images[-1:] @ direction).sum()]  # equal in a symmetric operator
@@ -50,12 +52,29 @@ class Pilot:
         self._weights[last], self._last_length = scale * slope, scale * length
         self.residual -= slope / curvature * image
         self._count += 1
-        # Inexact products leave a part along the earlier directions, which no later one could remove.
+        if self._count % _CLEAN_EVERY == 0 or self._leftover > _UNCLEAN * abs(self._weights[last]):
+            self._clean()
+        return None
+
+    def _conjugated(self, direction: np.ndarray) -> np.ndarray:
+        """A pass over all directions is most of a step's cost. Once the last is taken out, one usually suffices."""
+        directions, images = self.pairs
+        direction -= self._team.sum(images[-1:] @ direction) @ directions[-1:]
+        for _ in range(2):
+            parts = self._team.sum(images @ direction)
+            direction -= parts @ directions
+            # The parts have unit curvature, and the last direction tells what length goes with that.
+            if np.linalg.norm(parts) * self._last_length <= _CANCELLED * column_size(self._team, direction[:, None]):
+                break
+        return direction
+
+    def _clean(self) -> None:
+        """Inexact products leave a part of the residual along the earlier directions, which no later one removes."""
         directions, images = self.pairs
         leftover = self._team.sum(directions @ self.residual)
         self._weights[: self._count] += leftover
         self.residual -= leftover @ images
-        return None
+        self._leftover = float(np.linalg.norm(leftover))
 
     def _require_symmetry(self, skew: float, length: float, image_length: float) -> None:
         self._norm = max(self._norm, image_length / length if length else 0.0)
@@ -69,6 +88,7 @@ class Pilot:
         for rows in (self._directions, self._images):
             rows[first], rows[first + 1] = self._weights[first:last] / (size or 1) @ rows[first:last], rows[last]
         self._weights[first : first + 2], self._count = (size, self._weights[last]), first + 2
+        self.folds += 1
 
 
 def require_symmetry(team: Team, probes: np.ndarray, images: np.ndarray) -> None:

@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
+from petsc_h2.invert.pilot import Pilot
+from petsc_h2.invert.recycle import Memory
+from petsc_h2.invert.tall import column_groups, groups, mix
 from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.team import Team
 
@@ -12,62 +17,109 @@ _NEGLIGIBLE = 1e-10  # of a direction's curvature
 _KEPT = 1e-6  # the share of the guess that no update removes, which keeps rounding from making the sum indefinite
 
 
-def inverse_if_low_rank(team: Team, directions: np.ndarray, rest: np.ndarray, solve: Operator) -> Operator | None:
-    """Of ``sparse + Nyström(A − sparse)``, if the older directions predict the newest. Collective.
+class Halves(Protocol):
+    """The two halves of a solve with ``W Wᵀ``."""
 
-    The directions are columns, conjugate and of unit curvature. `rest` has their images under ``A − sparse``,
-    and `solve` inverts ``sparse``.
-    """
-    if directions.shape[1] < 2 * _HELD_OUT:
-        return None
-    core = team.sum(directions.T @ rest)
-    core = (core + core.T) / 2
-    old, new = slice(-_HELD_OUT), slice(-_HELD_OUT, None)
-    predicted = np.square(core[new, old] @ _inverse_root(core[old, old])).sum(axis=1)
-    curvatures = np.diag(core)[new]
-    if (np.abs(curvatures - predicted) > 1 - curvatures).any():  # the error outweighs the sparse part
-        return None
-    factor = rest @ _inverse_root(core)
-    return _woodbury(team, solve, factor, np.ones(factor.shape[1]))
+    def whiten(self, b: np.ndarray, /) -> np.ndarray: ...
+
+    def inv_sqrt(self, z: np.ndarray, /) -> np.ndarray: ...
+
+
+class LowRankTest:
+    """Watches whether one pilot has found all of ``A − sparse``. All is collective."""
+
+    def __init__(self, team: Team, sparse: Operator) -> None:
+        self._team, self._sparse = team, sparse
+        self._core, self._folds = np.empty((0, 0)), 0  # of A − sparse on the directions, as of so many folds
+
+    def passes(self, pilot: Pilot) -> bool:
+        """Whether the older directions predict the newest. Only those since the last call cost anything."""
+        (directions, images), known = pilot.pairs, len(self._core) if pilot.folds == self._folds else 0
+        count, self._folds = len(directions), pilot.folds
+        core = np.empty((count, count))
+        core[:known, :known] = self._core[:known, :known]
+        core[:, known:] = self._team.sum(directions @ self._rest(directions[known:], images[known:]))
+        core[known:, :known] = core[:known, known:].T
+        self._core = core = (core + core.T) / 2
+        if count < 2 * _HELD_OUT:
+            return False
+        old, new = slice(-_HELD_OUT), slice(-_HELD_OUT, None)
+        predicted = np.square(core[new, old] @ _inverse_root(core[old, old])).sum(axis=1)
+        curvatures = np.diag(core)[new]
+        return bool((np.abs(curvatures - predicted) <= 1 - curvatures).all())  # the sparse part outweighs the error
+
+    def inverse(self, pilot: Pilot, halves: Halves) -> Operator | None:
+        """Of ``sparse + Nyström(A − sparse)``, straight after a test. `halves` invert ``sparse``."""
+        root = _inverse_root(self._core)
+        factor, rank = self._rest(*pilot.pairs) @ root, root.shape[1]
+        return _woodbury(self._team, halves, factor, np.eye(rank), np.ones(rank))
+
+    def _rest(self, directions: np.ndarray, images: np.ndarray) -> np.ndarray:
+        rest = np.empty(images.shape[::-1])
+        for group, block in column_groups(directions):
+            np.subtract(images[group].T, self._sparse(block), out=rest[:, group])
+        return rest
 
 
 def inverse_after_bfgs(
-    team: Team, directions: np.ndarray, rest: np.ndarray, guessed: np.ndarray, batches: np.ndarray, solve: Operator
+    team: Team, memory: Memory, sparse: Operator, guess: Operator, halves: Halves
 ) -> Operator | None:
-    """Of ``sparse + B``, where each batch of columns makes a BFGS update of a guess ``B`` at ``A − sparse``.
+    """Of ``sparse + B``, where each batch of the memory makes a BFGS update of a `guess` at ``B = A − sparse``.
 
-    `guessed` has the images under the guess, and `solve` inverts ``sparse`` plus the guess. It returns None
-    rather than an operator that is not positive definite. Collective.
+    `halves` invert ``sparse + guess``. It returns None rather than an operator that is not positive definite.
+    Collective.
     """
-    basis, count = np.hstack([guessed, rest]), len(batches)
-    dots, identity = team.sum(basis.T @ directions), np.eye(2 * count)
-    terms, signs = np.empty((2 * count, 0)), np.empty(0)  # B is the guess plus the signed squares of basis @ terms
-    for batch in np.unique(batches):
-        columns = np.flatnonzero(batches == batch)
-        root = _inverse_root(dots[np.ix_(count + columns, columns)])
-        if not root.shape[1]:
+    (directions, images), count = memory.pairs, len(memory)
+    basis = np.empty((directions.shape[1], 2 * count))
+    guessed, rest = basis[:, :count], basis[:, count:]
+    for group, block in column_groups(directions):
+        guessed[:, group] = guess(block)
+        np.subtract(images[group].T, sparse(block), out=rest[:, group])
+    dots = team.sum(directions @ basis).T
+
+    # B is the guess plus the signed squares of the columns of basis @ terms.T.
+    terms, signs, used = np.zeros((2 * count, 2 * count)), np.ones(2 * count), 0
+    for first, size in zip(*np.unique(memory.batches, return_index=True, return_counts=True)[1:], strict=True):
+        batch = slice(first, first + size)
+        root = _inverse_root(dots[count:][batch, batch])
+        if not (rank := root.shape[1]):
             continue
+        # These combinations may cancel to a tiny part of their terms, which a Gram matrix would lose.
+        mix(root.T, rest[:, batch].T, rest[:, first : first + rank].T)
+        dots[count + first : count + first + rank] = root.T @ dots[count:][batch]
         mixer = root / np.linalg.norm(root, axis=0)
-        along = dots[:, columns] @ mixer
-        before = identity[:, columns] @ mixer + terms @ (signs[:, None] * (terms.T @ along))
-        lost, gained = before @ _inverse_root(along.T @ before), identity[:, count + columns] @ root
-        terms = np.hstack([terms, lost, gained])
-        signs = np.concatenate([signs, -np.ones(lost.shape[1]), np.ones(gained.shape[1])])
-    return _woodbury(team, solve, basis @ (terms * np.sqrt(1 - _KEPT)), signs)
+        along = dots[:, batch] @ mixer
+        before = terms[:used].T @ (signs[:used, None] * (terms[:used] @ along))
+        before[batch] += mixer
+        lost = (before @ _inverse_root(along.T @ before)).T
+        terms[used : used + len(lost)], signs[used : used + len(lost)] = lost, -1
+        used += len(lost)
+        terms[used : used + rank, count + first : count + first + rank] = np.eye(rank)
+        used += rank
+    return _woodbury(team, halves, basis, terms[:used] * np.sqrt(1 - _KEPT), signs[:used])
 
 
-def _woodbury(team: Team, solve: Operator, factor: np.ndarray, signs: np.ndarray) -> Operator | None:
-    """The inverse after adding the signed squares of the columns, if there are some and it is positive definite."""
+def _woodbury(team: Team, halves: Halves, basis: np.ndarray, terms: np.ndarray, signs: np.ndarray) -> Operator | None:
+    """The inverse after adding the signed squares of the columns of ``basis @ terms.T``, if it is positive definite.
+
+    The correction acts between the halves of the solve, so `basis` needs only the first. That overwrites it.
+    """
     if not len(signs):
         return None
-    solved = solve(np.ascontiguousarray(factor))
-    core = np.diag(signs) + team.sum(factor.T @ solved)
+    for group in groups(basis.shape[1]):
+        basis[:, group] = halves.whiten(np.ascontiguousarray(basis[:, group]))
+    core = np.diag(signs) + terms @ team.sum(basis.T @ basis) @ terms.T
     scales = (1 + np.abs(np.diag(core))) ** -0.5
     values, vectors = np.linalg.eigh(scales[:, None] * core * scales)
     if (values < 0).sum() != (signs < 0).sum() or not values.all():
         return None
-    vectors *= scales[:, None]
-    return lambda x: solve(x) - solved @ (vectors @ (vectors.T @ team.sum(solved.T @ x) / values[:, None]))
+    vectors = terms.T @ (scales[:, None] * vectors)
+
+    def inverse(x: np.ndarray) -> np.ndarray:
+        white = halves.whiten(x)
+        return halves.inv_sqrt(white - basis @ (vectors @ (vectors.T @ team.sum(basis.T @ white) / values[:, None])))
+
+    return inverse
 
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from petsc_h2.build.drift import PROBES
 from petsc_h2.invert.pilot import NEGATIVE_CURVATURE, Pilot, require_symmetry
 from petsc_h2.invert.recycle import Memory
+from petsc_h2.invert.structured import LowRankTest
 from petsc_h2.matrix.norms import column_size
 from petsc_h2.matrix.product import Operator
 from petsc_h2.petsc.contest import Contest
@@ -48,7 +49,8 @@ class Adaptive:
     def __init__(self, system: System, settings: PCSettings, say: Callable[[str], None]) -> None:
         tree = system.partition.tree
         self.settings, self.say, self._team = settings, say, tree.team
-        self.memory, self.contest = Memory(tree.team, tree.local_size), Contest(system, lambda line: self.say(line))
+        self.memory = Memory(tree.team, tree.local_size, settings.recycle)
+        self.contest = Contest(system, lambda line: self.say(line))
         self.ledger = Ledger(tree.n, least_columns(tree))
         self._samples: Samples | None = None  # None if the Hessian has moved away from them
         self._fallback: Sampled | None = None  # what the model had before the last purchase
@@ -121,12 +123,12 @@ class Adaptive:
             if len(steps) > self._piloted:
                 self.contest.observe(steps[self._piloted :], images[self._piloted :])
             self._remember(steps, images, extend=self._piloted)
-        self._structured_for = None
+        self._structured = self._structured_for = None
 
     def _pilot(self, solve: Solve, first: float) -> None:
         system, size, target, steps = self.contest.system, first, first * solve.reduction, 0
         pilot = Pilot(self._team, system.product, solve.residual[:, 0], min(self.settings.recycle, self.ledger.n + 3))
-        why, low_rank = "it reached its budget", None
+        why, low_rank, test = "it reached its budget", None, LowRankTest(self._team, system.exact_product)
         while self._allowance > 0:
             steps, self._allowance = steps + 1, self._allowance - 1
             if obstacle := pilot.step(low_rank or self.apply):
@@ -150,7 +152,7 @@ class Adaptive:
                     why = "the KSP can finish"
                     break
                 self._review(target / size)
-                if low_rank := self.contest.low_rank_inverse(*pilot.pairs):
+                if low_rank := self.contest.low_rank_inverse(test, pilot):
                     self.say(f"the pilot's first {steps} products show Amat − Pmat to be of low rank")
         self.say(f"pilot: {steps} products took the residual to {size / first:.1e} of its size, and {why}")
         self._piloted = len(pilot.pairs[0]) > 0
@@ -173,7 +175,6 @@ class Adaptive:
         if dropped := self.memory.add(directions, images, extend):
             self.ledger.discount(dropped / held)
             self.say(f"the Hessian has moved away from {dropped} directions in memory, which are dropped")
-        self.memory.trim(self.settings.recycle)
 
     def _review(self, reduction: float) -> None:
         """Change the model if that pays, while the residual has still to fall by `reduction`."""

@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from petsc_h2.invert.pilot import Pilot
 from petsc_h2.invert.recycle import Memory
-from petsc_h2.invert.structured import inverse_after_bfgs, inverse_if_low_rank
+from petsc_h2.invert.structured import LowRankTest, inverse_after_bfgs
 from petsc_h2.matrix.product import Operator
 from petsc_h2.petsc.model import Model
 from petsc_h2.petsc.samples import Sampled
@@ -55,15 +56,14 @@ class Contest:
         model = self.model
         if not (len(memory) and self.winner == _FITTED and model.system.has_exact and model.scaling.share == 1):
             return None
-        directions, rest = self._without_pmat(*memory.pairs)
-        guessed = model.apply_without_pmat(directions)
-        return inverse_after_bfgs(self._team, directions, rest, guessed, memory.batches, model.solve)
+        sparse, guess = model.system.exact_product, model.apply_without_pmat
+        return inverse_after_bfgs(self._team, memory, sparse, guess, model.factors.sweeps)
 
-    def low_rank_inverse(self, directions: np.ndarray, images: np.ndarray) -> Operator | None:
+    def low_rank_inverse(self, test: LowRankTest, pilot: Pilot) -> Operator | None:
         """If a pilot's directions have found all of ``Amat − Pmat``, this beats every candidate."""
-        if (pmat := self._candidates.get(_PMAT)) is None:
+        if (pmat := self._candidates.get(_PMAT)) is None or not test.passes(pilot):
             return None
-        return inverse_if_low_rank(self._team, *self._without_pmat(directions, images), pmat.solve)
+        return test.inverse(pilot, pmat.factors.sweeps)
 
     def observe(self, directions: np.ndarray, images: np.ndarray) -> None:
         self._scaler.observe(directions, images, self.system.shifted_exact())
@@ -108,18 +108,28 @@ class Contest:
         self._judged_at = self._scaler.count
         if not directions.shape[1]:
             return
-        marks = {name: model.mismatch(directions, images) for name, model in self._candidates.items()}
-        handicaps = _HANDICAPS if _PMAT in marks else _HANDICAPS | {_IDENTITY: 1.0}
+        handicaps = _HANDICAPS if _PMAT in self._candidates else _HANDICAPS | {_IDENTITY: 1.0}
+        marks = self._marks(directions, images, handicaps)
         winner = min(marks, key=lambda name: marks[name][0] * handicaps[name])
         if winner != self.winner:
             listed = ", ".join(f"{mark:.3g} for {name}" for name, (mark, _) in marks.items())
             self.say(f"changing to {winner}, as the mismatch on the last directions is {listed}")
         self.winner, self._multiple = winner, 1.0 if winner == _FITTED else marks[winner][1]
 
-    def _without_pmat(self, directions: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From rows to columns: the directions, and their images under ``Amat − Pmat``."""
-        block = np.ascontiguousarray(directions.T)
-        return block, self.system.on_free(images.T - self.system.shifted_exact() @ block)
+    def _marks(
+        self, directions: np.ndarray, images: np.ndarray, handicaps: dict[str, float]
+    ) -> dict[str, tuple[float, float]]:
+        """The mismatch of each candidate, less those that would need a factorization only to lose."""
+        models = self._candidates
+        solved = {name: model.solve(images) for name, model in models.items() if model.ready or name == self.winner}
+        marks = {name: models[name].mismatch(directions, images, each) for name, each in solved.items()}
+        for name, model in models.items():
+            if name not in marks:
+                best = min(mark * handicaps[other] for other, (mark, _) in marks.items())
+                least = model.least_mismatch(directions, images, solved[self.winner])
+                if least * handicaps[name] <= best:
+                    marks[name] = model.mismatch(directions, images, model.solve(images))
+        return {name: marks[name] for name in models if name in marks}
 
     def _fit(self, system: System, sampled: Sampled | None) -> Scaling:
         if not self._scaler.count:

@@ -15,6 +15,8 @@ from petsc_h2.petsc.samples import Sampled
 from petsc_h2.petsc.scaling import Scaling
 from petsc_h2.petsc.system import System
 
+_DEPENDENT = 1e-8  # a combination of unit vectors with this curvature may be rounding error
+
 
 class Model:
     """``share · Pmat + diagonal + samples``, on the free rows. All is collective."""
@@ -26,6 +28,11 @@ class Model:
     def is_diagonal(self) -> bool:
         return self.sampled is None and not (self.system.has_exact and self.scaling.share)
 
+    @property
+    def ready(self) -> bool:
+        """Whether a solve needs no factorization first."""
+        return self.is_diagonal or "factors" in vars(self)
+
     def solve(self, x: np.ndarray) -> np.ndarray:
         return x / self.scaling.diagonal[:, None] if self.is_diagonal else self.factors.sweeps.solve(x)
 
@@ -33,17 +40,33 @@ class Model:
         diagonal = self.scaling.diagonal[:, None] * x
         return diagonal if self.sampled is None else diagonal + self.system.on_free(self.sampled.matrix(x))
 
-    def mismatch(self, directions: np.ndarray, images: np.ndarray) -> tuple[float, float]:
+    def mismatch(self, directions: np.ndarray, images: np.ndarray, solved: np.ndarray) -> tuple[float, float]:
         """On columns of unit curvature: a condition number that is 1 for any multiple of the Hessian, and the multiple.
 
         It is the product of the mean Rayleigh quotients of the model and of its inverse, so it costs no product.
+        `solved` is `solve` of the images.
         """
-        applied = self.scaling.share * (self.system.shifted_exact() @ directions) + self.apply_without_pmat(directions)
-        dots = np.array(
-            [np.einsum("ij,ij->j", *pair) for pair in ((directions, applied), (images, self.solve(images)))]
-        )
+        pairs = (directions, self._apply(directions)), (images, solved)
+        dots = np.array([np.einsum("ij,ij->j", *pair) for pair in pairs])
         above, below = np.abs(self.system.partition.tree.team.sum(dots)).mean(axis=1)
         return (above * below, np.sqrt(above / below)) if 0 < above * below < np.inf else (np.inf, 1.0)
+
+    def least_mismatch(self, directions: np.ndarray, images: np.ndarray, guesses: np.ndarray) -> float:
+        """A lower bound on `mismatch` with no factor, from `guesses` at the solves.
+
+        The Galerkin solution in any subspace underestimates ``zᵀ M⁻¹ z``, if ``M`` is positive definite.
+        """
+        team, basis = self.system.partition.tree.team, np.hstack([directions, guesses])
+        core, loads = team.sum(basis.T @ self._apply(basis)), team.sum(basis.T @ images)
+        curvatures = np.diag(core)
+        if not (np.isfinite(core).all() and (curvatures > 0).all()):
+            return 0.0
+        scales = curvatures[:, None] ** -0.5
+        values, vectors = np.linalg.eigh(scales * core * scales.T)
+        if values[0] < -_DEPENDENT:
+            return 0.0
+        below = np.square(vectors.T @ (scales * loads)).T @ (1 / (values + 2 * _DEPENDENT))
+        return float(curvatures[: images.shape[1]].mean() * below.mean())
 
     @cached_property
     def factors(self) -> Factorization:
@@ -62,6 +85,12 @@ class Model:
             f"factor memory: {factors.nbytes / 1e6:.3g} MB",
             f"lifted pivots: {factors.lifted}",
         ]
+
+    def _apply(self, x: np.ndarray) -> np.ndarray:
+        rest = self.apply_without_pmat(x)
+        if self.system.has_exact and self.scaling.share:
+            rest += self.scaling.share * self.system.exact_product(x)
+        return rest
 
     def _assembled(self) -> Composite:
         system, scaling = self.system, self.scaling

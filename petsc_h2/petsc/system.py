@@ -50,7 +50,15 @@ class System:
         return rows if self.chosen is None else rows[self.chosen]
 
     def shifted_exact(self) -> SparseTerm:
-        return self.exact + SparseTerm.identity(self.exact.tree, self.shift) if self.shift else self.exact
+        return self._shifted if self.shift else self.exact
+
+    def exact_product(self, block: np.ndarray) -> np.ndarray:
+        """With `shifted_exact`, on the free rows."""
+        return self.on_free(self.shifted_exact() @ block)
+
+    @cached_property
+    def _shifted(self) -> SparseTerm:
+        return self.exact + SparseTerm.identity(self.exact.tree, self.shift)
 
 
 class Reader:
