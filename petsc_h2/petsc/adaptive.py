@@ -12,10 +12,8 @@ from petsc_h2.invert.pilot import NEGATIVE_CURVATURE, Pilot, require_symmetry
 from petsc_h2.invert.recycle import Memory
 from petsc_h2.invert.structured import LowRankTest
 from petsc_h2.matrix.norms import column_size
-from petsc_h2.matrix.product import Operator
 from petsc_h2.petsc.contest import Contest
 from petsc_h2.petsc.ledger import SHORT_SOLVE, Ledger
-from petsc_h2.petsc.model import Model
 from petsc_h2.petsc.options import USUAL_BUDGET, PCSettings
 from petsc_h2.petsc.reporting import logged
 from petsc_h2.petsc.samples import Sampled, Samples, least_columns
@@ -59,23 +57,17 @@ class Adaptive:
         self._refusal = "nothing is known yet"  # why the last review bought nothing
         self._piloted = self._truncated = self.unsuited = False
         self._trace: float | None = None  # an estimate, once the operator has been examined
-        self._structured: Operator | None = None  # it may lack the newest batch of the memory
-        self._structured_for: Model | None = None  # None if it is out of date
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        if self._structured_for is not self.contest.model:
-            self._structured = None  # frees it first
-            with logged("H2Factor"):
-                self._structured = self.contest.structured_inverse(self.memory)
-            self._structured_for = self.contest.model
-        if self._structured is None:
-            return self.memory.corrected(self.contest.solve, x)
-        return self.memory.corrected(self._structured, x, newest_only=True)
+        if structured := self.contest.structured_inverse(self.memory):  # it may lack the newest batch
+            return self.memory.corrected(structured, x, newest_only=True)
+        return self.memory.corrected(self.contest.solve, x)
 
     def follow(self, system: System) -> None:
         """The operators have changed. The change of ``Pmat`` is known, so it costs no product."""
-        change = system.shifted_exact() + self.contest.system.shifted_exact().scaled(-1)
-        self.memory.follow(change.__matmul__, system.free)
+        if not system.same_known_part(self.contest.system):
+            change = system.shifted_exact() + self.contest.system.shifted_exact().scaled(-1)
+            self.memory.follow(change.__matmul__, system.free)
         self.contest.follow(system)
 
     def succeed(self, previous: Adaptive) -> None:
@@ -113,6 +105,7 @@ class Adaptive:
     def finish(self, steps: np.ndarray, residuals: np.ndarray, iterations: int, truncated: bool) -> None:
         """Learn from the user's solve: its `steps`, and its `residuals` before and after each, as rows."""
         self._truncated = truncated
+        self.contest.forget_updates()
         self.ledger.krylov += max(iterations - len(steps), 0)
         sizes = np.sqrt(self._team.sum(np.square(residuals).sum(axis=1)))
         if len(steps) and np.isfinite(sizes).all():
@@ -123,7 +116,6 @@ class Adaptive:
             if len(steps) > self._piloted:
                 self.contest.observe(steps[self._piloted :], images[self._piloted :])
             self._remember(steps, images, extend=self._piloted)
-        self._structured = self._structured_for = None
 
     def _pilot(self, solve: Solve, first: float) -> None:
         system, size, target, steps = self.contest.system, first, first * solve.reduction, 0

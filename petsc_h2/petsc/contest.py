@@ -8,7 +8,7 @@ import numpy as np
 
 from petsc_h2.invert.pilot import Pilot
 from petsc_h2.invert.recycle import Memory
-from petsc_h2.invert.structured import LowRankTest, inverse_after_bfgs
+from petsc_h2.invert.structured import LowRankTest
 from petsc_h2.matrix.product import Operator
 from petsc_h2.petsc.model import Model
 from petsc_h2.petsc.samples import Sampled
@@ -56,8 +56,12 @@ class Contest:
         model = self.model
         if not (len(memory) and self.winner == _FITTED and model.system.has_exact and model.scaling.share == 1):
             return None
-        sparse, guess = model.system.exact_product, model.apply_without_pmat
-        return inverse_after_bfgs(self._team, memory, sparse, guess, model.factors.sweeps)
+        return model.updated_inverse(memory)
+
+    def forget_updates(self) -> None:
+        """The memory has changed."""
+        for model in self._candidates.values():
+            model.forget_updates()
 
     def low_rank_inverse(self, test: LowRankTest, pilot: Pilot) -> Operator | None:
         """If a pilot's directions have found all of ``Amat − Pmat``, this beats every candidate."""
@@ -78,7 +82,15 @@ class Contest:
         self.use(None)
 
     def follow(self, system: System) -> None:
-        fitted, self._candidates = self._candidates.get(_FITTED), _plain_models(system)
+        """Factors carry over while ``Pmat`` and the free rows stay, and the diagonal has moved only a little."""
+        fitted = self._candidates.get(_FITTED)
+        if system.same_known_part(self.system):
+            for model in self._candidates.values():
+                model.system = system
+            if fitted is not None and self._scaler.count:
+                self._refit()
+            return
+        self._candidates = _plain_models(system)
         if fitted is not None:
             self._candidates[_FITTED] = Model(system, self._fit(system, fitted.sampled), fitted.sampled)
         if self.winner not in self._candidates:
@@ -95,13 +107,17 @@ class Contest:
     def review(self) -> None:
         if not self._scaler.count:
             return
-        fitted, scaling = self._candidates.get(_FITTED), self._fit(self.system, self.sampled)
-        if fitted is None or self._scaler.differ(fitted.scaling, scaling):
-            self._candidates[_FITTED] = Model(self.system, scaling, self.sampled)
-            if self.winner == _FITTED:
-                self.say(f"the last directions call for a diagonal of about {self._scaler.level(scaling):.1e}")
+        if self._refit() and self.winner == _FITTED:
+            self.say(f"the last directions call for a diagonal of about {self._scaler.level(self.model.scaling):.1e}")
         if self._scaler.count <= _FRESH_PAIRS or self._scaler.count >= self._judged_at + _FRESH_PAIRS:
             self._judge()
+
+    def _refit(self) -> bool:
+        """Returns whether the diagonal has moved by enough for a new fitted model."""
+        fitted, scaling = self._candidates.get(_FITTED), self._fit(self.system, self.sampled)
+        if moved := fitted is None or self._scaler.differ(fitted.scaling, scaling):
+            self._candidates[_FITTED] = Model(self.system, scaling, self.sampled)
+        return moved
 
     def _judge(self) -> None:
         directions, images = self._scaler.unit_pairs(self.system.shifted_exact(), self.system.free)

@@ -7,8 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from petsc_h2.invert.factorize import Factorization, factorize
+from petsc_h2.invert.recycle import Memory
+from petsc_h2.invert.structured import inverse_after_bfgs
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Hierarchy
+from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.petsc.reporting import logged
 from petsc_h2.petsc.samples import Sampled
@@ -23,6 +26,7 @@ class Model:
 
     def __init__(self, system: System, scaling: Scaling, sampled: Sampled | None = None) -> None:
         self.system, self.scaling, self.sampled = system, scaling, sampled
+        self._updated: list[Operator | None] = []  # the result of `updated_inverse`, once it is known
 
     @property
     def is_diagonal(self) -> bool:
@@ -35,6 +39,17 @@ class Model:
 
     def solve(self, x: np.ndarray) -> np.ndarray:
         return x / self.scaling.diagonal[:, None] if self.is_diagonal else self.factors.sweeps.solve(x)
+
+    def updated_inverse(self, memory: Memory) -> Operator | None:
+        """After the memory's BFGS updates of all but ``Pmat``. It is kept until `forget_updates`."""
+        if not self._updated:
+            team, sparse, sweeps = self.system.partition.tree.team, self.system.exact_product, self.factors.sweeps
+            with logged("H2Factor"):
+                self._updated = [inverse_after_bfgs(team, memory, sparse, self.apply_without_pmat, sweeps)]
+        return self._updated[0]
+
+    def forget_updates(self) -> None:
+        self._updated = []
 
     def apply_without_pmat(self, x: np.ndarray) -> np.ndarray:
         diagonal = self.scaling.diagonal[:, None] * x
@@ -94,7 +109,7 @@ class Model:
 
     def _assembled(self) -> Composite:
         system, scaling = self.system, self.scaling
-        sparse = system.shifted_exact().scaled(scaling.share)
+        sparse = system.shifted_exact() if scaling.share == 1 else system.shifted_exact().scaled(scaling.share)
         sparse += SparseTerm.of_diagonal(system.partition.tree, scaling.diagonal)
         matrix = self.sampled.matrix if self.sampled else Composite(Hierarchy.zeros(system.partition))
         return matrix.plus_sparse(sparse)

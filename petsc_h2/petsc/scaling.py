@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,31 +38,35 @@ class Scaler:
         self._patch_size = tree.n / (4 << tree.depth)
         patches = tree.nodes_of(tree.depth + 2, tree.positions)
         self._patches = patches - patches[:1].sum()
-        self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_WINDOW)
+        self._patch_sizes = np.bincount(self._patches)
+        # Rings of rows: directions, their images under `_exact`, and the rest of their images.
+        self._window = np.zeros((3, _WINDOW, tree.local_size))
+        self._exact: SparseTerm | None = None
         self.count = 0  # of all directions so far
 
     def observe(self, directions: np.ndarray, images: np.ndarray, exact: SparseTerm) -> None:
         """Both are rows."""
-        block = np.ascontiguousarray(directions[-_WINDOW:].T)
-        self._pairs.extend(zip(block.T, images[-_WINDOW:] - (exact @ block).T, strict=True))
+        self._rows(exact)
         self.count += len(directions)
+        directions, images = directions[-_WINDOW:], images[-_WINDOW:]
+        known = _applied(exact.__matmul__, directions)
+        self._window[:, np.arange(self.count - len(known), self.count) % _WINDOW] = directions, known, images - known
 
     def unit_pairs(self, exact: SparseTerm, free: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The directions of positive curvature, scaled to 1, and their images, as columns."""
-        directions, rest = (np.column_stack(each) for each in zip(*self._pairs, strict=True))
-        images = rest + exact @ directions
+        directions, known, rest = self._rows(exact)
+        images = known + rest
         if free is not None:
-            directions, images = directions * free[:, None], images * free[:, None]
+            directions, images = directions * free, images * free
         curvatures = self._dots(directions, images)
         kept = curvatures > 0
-        scales = curvatures[kept] ** -0.5
-        return np.ascontiguousarray(directions[:, kept] * scales), np.ascontiguousarray(images[:, kept] * scales)
+        scales = curvatures[kept, None] ** -0.5
+        return np.ascontiguousarray((directions[kept] * scales).T), np.ascontiguousarray((images[kept] * scales).T)
 
     def fit(self, exact: SparseTerm, sampled: Operator | None, free: np.ndarray | None) -> Scaling:
-        directions, rest = (np.column_stack(each) for each in zip(*self._pairs, strict=True))
-        known, share = exact @ directions, 1.0
+        (directions, known, rest), share = self._rows(exact), 1.0
         if sampled is not None:
-            rest = rest - sampled(directions)
+            rest = rest - _applied(sampled, directions)
         else:
             # A Pmat that is no part of the Hessian may be far above it.
             of_known, of_rest = self._dots(directions, known), self._dots(directions, rest)
@@ -73,18 +76,20 @@ class Scaler:
         if free is not None:
             rest = rest * (directions != 0)
 
-        sizes = np.sqrt(self._dots(directions, directions))
-        floors = _NEGLIGIBLE * np.sqrt(self._dots(rest + known, rest + known)) * sizes
+        sizes, images = np.sqrt(self._dots(directions, directions)), rest + known
+        floors = _NEGLIGIBLE * np.sqrt(self._dots(images, images)) * sizes
         curvatures = np.maximum(np.abs(self._dots(directions, rest)), floors)
-        below, above = self._in_patches(directions / sizes), self._in_patches(rest * (sizes / curvatures))
+        below, above = self._in_patches(directions, 1 / sizes), self._in_patches(rest, sizes / curvatures)
         shape = np.sqrt(above / np.where(below > 0, below, np.inf))
-        count, logarithms = self._team.sum(np.array([(shape > 0).sum(), np.log(shape[shape > 0]).sum()]))
+        weights = self._patch_sizes * (shape > 0)
+        count, logarithms = self._team.sum(np.array([weights.sum(), weights @ np.log(np.where(shape > 0, shape, 1))]))
         usual = np.exp(logarithms / count) if count else 1.0
         shape = np.where(below > 0, np.clip(shape / usual, 1 / _RANGE, _RANGE), 1.0)
-        chance = max(_CHANCE, 2 / np.sqrt(self._patch_size * len(self._pairs)))
-        if self._team.sum(np.square(np.log(shape)).sum()) < self._n * chance**2:
+        chance = max(_CHANCE, 2 / np.sqrt(self._patch_size * len(directions)))
+        if self._team.sum(self._patch_sizes @ np.square(np.log(shape))) < self._n * chance**2:
             shape = np.ones_like(shape)
-        level = _geometric_mean(curvatures / self._dots(directions, shape[:, None] * directions))
+        shape = shape[self._patches]
+        level = _geometric_mean(curvatures / self._dots(directions, shape * directions))
         return Scaling(level * shape * (_UNEXPLAINED if self.count > _WINDOW else 1), share)
 
     def level(self, scaling: Scaling) -> float:
@@ -98,11 +103,25 @@ class Scaler:
         change = self._team.sum(np.square(np.log(new.diagonal / old.diagonal)).sum()) / self._n
         return bool(change + np.log(new.share / old.share) ** 2 > np.log(_CHANGE) ** 2)
 
-    def _dots(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return self._team.sum(np.einsum("ij,ij->j", left, right))
+    def _rows(self, exact: SparseTerm) -> np.ndarray:
+        """The filled part of the window, for this ``Pmat``."""
+        rows = self._window[:, : self.count]
+        if self.count and exact is not self._exact:
+            rows[1] = _applied(exact.__matmul__, rows[0])
+        self._exact = exact
+        return rows
 
-    def _in_patches(self, block: np.ndarray) -> np.ndarray:
-        return np.bincount(self._patches, np.einsum("ij,ij->i", block, block))[self._patches]
+    def _dots(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return self._team.sum(np.einsum("ij,ij->i", left, right))
+
+    def _in_patches(self, rows: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """The sum of the squares of the scaled rows, over each patch."""
+        scaled = scales[:, None] * rows
+        return np.bincount(self._patches, np.einsum("ij,ij->j", scaled, scaled))
+
+
+def _applied(operator: Operator, rows: np.ndarray) -> np.ndarray:
+    return operator(np.ascontiguousarray(rows.T)).T
 
 
 def _geometric_mean(values: np.ndarray) -> float:

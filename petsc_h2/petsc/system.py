@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,7 @@ from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.petsc.bounds import free_rows, whole_operators
 from petsc_h2.petsc.coordinates import KEY, find_coordinates
 from petsc_h2.petsc.reporting import logged_sampling
+from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.partition import Partition
 
 
@@ -52,6 +54,14 @@ class System:
     def shifted_exact(self) -> SparseTerm:
         return self._shifted if self.shift else self.exact
 
+    def same_known_part(self, other: System) -> bool:
+        """Whether ``Pmat``, its shift and the free rows are those of an earlier system from the same `Reader`."""
+        if self.exact is not other.exact or self.shift != other.shift:
+            return False
+        if self.chosen is None or other.chosen is None:
+            return self.chosen is other.chosen
+        return not self.partition.tree.team.any(not np.array_equal(self.chosen, other.chosen))
+
     def exact_product(self, block: np.ndarray) -> np.ndarray:
         """With `shifted_exact`, on the free rows."""
         return self.on_free(self.shifted_exact() @ block)
@@ -68,6 +78,8 @@ class Reader:
         self.products = 0
         self._partition: Partition | None = None
         self._geometry: object = None  # what `_partition` was made from
+        self._exact: SparseTerm | None = None
+        self._digest: object = None  # of what `_exact` was made from
 
     def forget(self) -> None:
         self._geometry = None
@@ -80,9 +92,7 @@ class Reader:
         amat, pmat = whole if whole and chosen is not None else (reduced, reduced_pmat)
         partition = self._partition_for(pc, amat, pmat, settings)
         tree, team = partition.tree, partition.tree.team
-        # The identity A = (A − P) + P holds for any P, so one that is not symmetric gives its symmetric part.
-        sparse = is_sparse_mat(pmat)
-        exact = sparse_term(tree, pmat, "Pmat").symmetric_part() if sparse else SparseTerm.identity(tree, 0)
+        sparse, exact = is_sparse_mat(pmat), self._exact_for(tree, pmat)
         hessian = in_tree_order(tree, self._counted(block_function(team, amat, tree.user_size)))
         system = System(partition, hessian, exact, sparse, hessian)
         if chosen is None:
@@ -110,6 +120,20 @@ class Reader:
                 check_mat(team, amat, len(points))
             self._partition, self._geometry = make_partition(team, points, settings), geometry
         return self._partition
+
+    def _exact_for(self, tree: ClusterTree, pmat: Any) -> SparseTerm:
+        """The same object while the entries stay, as many programs assemble a constant ``Pmat`` at each step."""
+        sparse, digest = is_sparse_mat(pmat), None
+        if not sparse:
+            digest = "none"
+        elif pmat.getType() in ("seqaij", "mpiaij") and pmat.isAssembled():
+            digest = [hashlib.sha1(each, usedforsecurity=False).hexdigest() for each in pmat.getValuesCSR()]
+        changed = tree.team.any(digest is None or digest != self._digest)
+        if changed or self._exact is None or self._exact.tree is not tree:
+            # The identity A = (A − P) + P holds for any P, so one that is not symmetric gives its symmetric part.
+            exact = sparse_term(tree, pmat, "Pmat").symmetric_part() if sparse else SparseTerm.identity(tree, 0)
+            self._exact, self._digest = exact, digest
+        return self._exact
 
     def _counted(self, function: Operator) -> Operator:
         def apply(x: np.ndarray) -> np.ndarray:
