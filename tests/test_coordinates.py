@@ -11,7 +11,8 @@ from scipy.spatial import Delaunay
 
 import petsc_h2
 from petsc_h2.petsc.coordinates import KEY, find_coordinates
-from petsc_h2.petsc.graph import bisection_order
+from petsc_h2.petsc.graph import bisection_order, graph_coordinates
+from petsc_h2.petsc.multilevel import Graph
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.team import team_of
 from support import WORLD, Counted, aij, cloud, compress, covariance, entries, mine, relative_error, shell, whole
@@ -217,7 +218,37 @@ def test_disconnected_graphs():
     assert np.count_nonzero(np.diff(pieces)) == 3
     star = sp.csr_array((np.ones(59), (np.zeros(59, int), np.arange(1, 60))), shape=(100, 100))
     for graph in (star + star.T, sp.csr_array(([1.0, 1.0], ([3, 90], [90, 3])), shape=(100, 100))):
-        np.testing.assert_array_equal(np.sort(bisection_order(graph)), np.arange(100))
+        np.testing.assert_array_equal(np.sort(bisection_order(graph, 100)), np.arange(100))
+
+
+def cut_edges(graph, positions, level):
+    edges, nodes = graph.tocoo(), ((positions + 1 << level) - 1) // len(positions)
+    return np.count_nonzero(nodes[edges.row] != nodes[edges.col])
+
+
+@pytest.mark.parametrize("kind", ["mesh", "path", "pieces", "sparse", "star"])
+def test_a_graph_too_large_to_gather_is_cut_as_well(kind, monkeypatch):
+    n, largest = 3001, []
+    graph = {
+        "mesh": lambda: mesh_graph(cloud(n)),
+        "path": lambda: path(n),
+        "pieces": lambda: sp.block_diag([path(1510), path(1000), *[path(7)] * 70, path(1)]),
+        "sparse": lambda: sp.block_diag([path(10), sp.eye_array(n - 10)]),
+        "star": lambda: sp.csr_array((np.ones(n), (np.zeros(n, int), np.arange(n))), shape=(n, n)),
+    }[kind]()
+    graph = shuffled(sp.csr_array(graph))[0]
+    by_part = Graph.by_part
+
+    def watched(self, parts, count, sizes, function):
+        return by_part(self, parts, count, sizes, lambda *part: largest.append(len(part[2])) or function(*part))
+
+    expected = whole(graph_coordinates(team_of(WORLD), aij(graph), gathered=n))[:, 0].astype(int)
+    monkeypatch.setattr(Graph, "by_part", watched)
+    positions = whole(graph_coordinates(team_of(WORLD), aij(graph), gathered=200))[:, 0].astype(int)
+    np.testing.assert_array_equal(np.sort(positions), np.arange(n))
+    assert max(largest, default=0) <= -(-n // WORLD.size)
+    for level in (1, 2, 3):
+        assert cut_edges(graph, positions, level) <= 1.3 * cut_edges(graph, expected, level) + 4 * 2**level
 
 
 def test_uncoupled_unknowns_of_a_block_stay_together():

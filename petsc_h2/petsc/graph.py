@@ -9,16 +9,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from petsc_h2.api.operators import _local_rows, is_sparse_mat
+from petsc_h2.petsc.multilevel import Graph, distances_from_cuts, metis_halves
 from petsc_h2.tree.exchange import owners_of
+from petsc_h2.tree.sorting import sort_globally
 from petsc_h2.tree.team import Team
 
 _SMALLEST = 16  # a node of this many points or fewer is not bisected
+_GATHERED = 8192  # vertices that a rank may hold, even if its share is less
 
 
-def graph_coordinates(team: Team, mat: Any) -> np.ndarray | None:
+def graph_coordinates(team: Team, mat: Any, gathered: int = _GATHERED) -> np.ndarray | None:
     """The position of each local row in `bisection_order`, as ``(rows, 1)``, or None if there is no graph. Collective.
 
-    Rank 0 orders the whole graph, so the result does not depend on the count of ranks.
+    Nodes are halved by all ranks together until one rank can take each. So the result depends on the count of ranks,
+    unless the graph has at most `gathered` vertices.
     """
     if team.any(not is_sparse_mat(mat) or "diagonal" in mat.getType() or not mat.isAssembled()):
         return None
@@ -28,41 +32,56 @@ def graph_coordinates(team: Team, mat: Any) -> np.ndarray | None:
     edges = edges[edges[:, 0] // block != edges[:, 1] // block]
     if not team.any(len(edges)):
         return None
-    (edges,) = team.route(np.zeros(len(edges), int), edges)
-    positions = np.zeros(0, int)
-    with team.agree():
-        if team.rank == 0:
-            positions = np.argsort(bisection_order(_graph(edges, int(bounds[-1]), block)))
-    (positions,) = team.route(owners_of(bounds, np.arange(len(positions))), positions)
-    return positions.astype(float)[:, None]
+    n, level = int(bounds[-1]), 0
+    tails, heads = _both_ways(edges, np.arange(bounds[team.rank], bounds[team.rank + 1]), block)
+    graph = Graph(team, np.arange(team.size + 1) * n // team.size, tails, heads, np.ones(len(tails)))
+    user_rows, ones = graph.vertices, np.ones(len(graph.vertices))
+    while 1 << level < team.size and n > gathered << level:
+        nodes = _nodes_of(graph.vertices, n, level)
+        distances = distances_from_cuts(graph, nodes, 1 << level, ones, gathered)
+        records = sort_globally(team, np.column_stack([nodes, distances, graph.vertices, user_rows]), graph.bounds)
+        (old, user_rows), level = records[:, 2:].astype(np.int64).T, level + 1
+        numbers = graph.summed(old, graph.vertices)
+        tails, heads = numbers[graph.rows], graph.at_heads(numbers)
+        uncut = _nodes_of(tails, n, level) == _nodes_of(heads, n, level)
+        graph = Graph(team, graph.bounds, tails[uncut], heads[uncut], graph.weights[uncut])
+
+    def place(node: int, adjacency: sp.csr_array, _: np.ndarray) -> np.ndarray:
+        return (node * n >> level) + np.argsort(bisection_order(adjacency, n, level, node))
+
+    positions = graph.by_part(_nodes_of(graph.vertices, n, level), 1 << level, ones, place)
+    user_rows, positions = team.route(owners_of(bounds, user_rows), user_rows, positions)
+    return positions[np.argsort(user_rows), None]
 
 
-def _graph(edges: np.ndarray, n: int, block: int) -> sp.csr_array:
-    """The symmetric adjacency matrix."""
+def _both_ways(edges: np.ndarray, rows: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray]:
+    """The tails and heads of the edges of these rows, and of their reverses."""
     if block > 1:
         # A Hessian couples the unknowns of a point even where the sparse matrix does not, so they share its edges.
-        points = sp.csr_array((np.ones(len(edges), bool), tuple(edges.T // block)), shape=(n // block, n // block))
-        joined = sp.kron(points + sp.eye_array(n // block, dtype=bool), np.ones((block, block), bool), format="coo")
-        edges = np.column_stack([joined.row, joined.col])[joined.row != joined.col]
-    directed = sp.csr_array((np.ones(len(edges), bool), tuple(edges.T)), shape=(n, n))
-    return directed + directed.T
+        points = np.unique(np.vstack([edges, np.column_stack([rows, rows])]) // block, axis=0)
+        edges = (block * points[:, None] + np.indices((block, block)).reshape(2, -1).T).reshape(-1, 2)
+    return edges.T.ravel(), edges.T[::-1].ravel()
 
 
-def bisection_order(graph: sp.csr_array) -> np.ndarray:
+def _nodes_of(positions: np.ndarray, n: int, level: int) -> np.ndarray:
+    return owners_of((np.arange((1 << level) + 1) * n) >> level, positions)
+
+
+def bisection_order(graph: sp.csr_array, n: int, level: int = 0, node: int = 0) -> np.ndarray:
     """The vertices of a symmetric graph without loops, in an order whose halves, quarters, … have small boundaries.
 
-    The cuts fall exactly where `ClusterTree.node_starts` has them. One call of METIS for all levels would miss those
-    by a few vertices, and each vertex that strays into a distant node raises its rank.
+    The graph is that `node` of a tree on `n` points, and the cuts fall exactly where `ClusterTree.node_starts` has
+    them. One call of METIS for all levels would miss those by a few vertices, and each vertex that strays into a
+    distant node raises its rank.
     """
-    n = graph.shape[0]
-    order = np.arange(n)
-    for level in range((-(-n // _SMALLEST) - 1).bit_length()):
-        starts = (np.arange((2 << level) + 1) * n) >> (level + 1)
-        halves = np.empty(n, int)
-        for node, (start, stop) in enumerate(pairwise(starts[::2].tolist())):
+    order = np.arange(graph.shape[0])
+    for depth in range(1, (-(-n // _SMALLEST) - 1).bit_length() - level + 1):
+        starts = (np.arange(node << depth, (node + 1 << depth) + 1) * n) >> (level + depth)
+        starts, halves = starts - starts[0], np.empty(len(order), int)
+        for part, (start, stop) in enumerate(pairwise(starts[::2].tolist())):
             pointers = graph.indptr[start : stop + 1]
             neighbours = graph.indices[pointers[0] : pointers[-1]] - start
-            halves[start:stop] = 2 * node + _bisect(pointers - pointers[0], neighbours, stop - starts[2 * node + 1])
+            halves[start:stop] = 2 * part + _bisect(pointers - pointers[0], neighbours, stop - starts[2 * part + 1])
         moves = np.argsort(halves, kind="stable")
         order, graph = order[moves], _without_cuts(graph, halves, np.argsort(moves))
     return order
@@ -77,14 +96,10 @@ def _without_cuts(graph: sp.csr_array, parts: np.ndarray, numbers: np.ndarray) -
 
 def _bisect(pointers: np.ndarray, neighbours: np.ndarray, count: int) -> np.ndarray:
     """Which vertices go to the second half. Exactly `count` do."""
-    import pymetis
-
     n = len(pointers) - 1
     if not len(neighbours):
         return np.arange(n) >= n - count
-    index = pymetis.zero_copy_dtype()
-    adjacency = pymetis.CSRAdjacency(pointers.astype(index), neighbours.astype(index))
-    second = np.array(pymetis.part_graph(2, adjacency, recursive=True, options=pymetis.Options(seed=0))[1], bool)
+    second = metis_halves(pointers, neighbours)
     while excess := int(second.sum()) - count:
         # Move the vertices of the larger half that have most of their neighbours in the other.
         larger = second if excess > 0 else ~second

@@ -125,7 +125,7 @@ class Reader:
         """The same object while the entries stay, as many programs assemble a constant ``Pmat`` at each step."""
         sparse, digest = is_sparse_mat(pmat), None
         if not sparse:
-            digest = "none"
+            digest = []
         elif pmat.getType() in ("seqaij", "mpiaij") and pmat.isAssembled():
             digest = [hashlib.sha1(each, usedforsecurity=False).hexdigest() for each in pmat.getValuesCSR()]
         changed = tree.team.any(digest is None or digest != self._digest)
