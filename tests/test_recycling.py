@@ -24,10 +24,8 @@ def definite(rng, rank=2 * N):
     return root @ root.T / rank
 
 
-class Cholesky:
-    def __init__(self, matrix):
-        inverse = np.linalg.inv(np.linalg.cholesky(matrix))
-        self.whiten, self.inv_sqrt = inverse.__matmul__, inverse.T.__matmul__
+def solver(matrix):
+    return np.linalg.inv(matrix).__matmul__
 
 
 def bfgs(matrix, s, y):
@@ -72,7 +70,7 @@ def test_the_structured_update_leaves_the_sparse_part_alone(seed, sizes):
         s = rng.standard_normal((N, size))
         memory.add(s.T, s.T @ (sparse + misfit))
         expected = bfgs(expected, s, misfit @ s)
-    solve = inverse_after_bfgs(team(), memory, sparse.__matmul__, guess.__matmul__, Cholesky(sparse + guess))
+    solve = inverse_after_bfgs(team(), memory, sparse.__matmul__, guess.__matmul__, solver(sparse + guess))
     assert np.allclose(solve(sparse + expected), np.eye(N), atol=1e-4)
 
 
@@ -89,7 +87,7 @@ def test_low_rank_is_found_once_the_directions_outnumber_it(seed, run):
             passed = test.passes(pilot)
         assert passed == (rank < N)
         if passed:
-            assert np.allclose(test.inverse(pilot, Cholesky(sparse))(operator), np.eye(N), atol=1e-3)
+            assert np.allclose(test.inverse(pilot, solver(sparse))(operator), np.eye(N), atol=1e-3)
 
 
 @given(SEEDS, st.integers(8, N))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Protocol
-
 import numpy as np
 
 from petsc_h2.invert.pilot import Pilot
@@ -15,14 +13,6 @@ from petsc_h2.tree.team import Team
 _HELD_OUT = 3  # the newest directions
 _NEGLIGIBLE = 1e-10  # of a direction's curvature
 _KEPT = 1e-6  # the share of the guess that no update removes, which keeps rounding from making the sum indefinite
-
-
-class Halves(Protocol):
-    """The two halves of a solve with ``W Wᵀ``."""
-
-    def whiten(self, b: np.ndarray, /) -> np.ndarray: ...
-
-    def inv_sqrt(self, z: np.ndarray, /) -> np.ndarray: ...
 
 
 class LowRankTest:
@@ -48,11 +38,11 @@ class LowRankTest:
         curvatures = np.diag(core)[new]
         return bool((np.abs(curvatures - predicted) <= 1 - curvatures).all())  # the sparse part outweighs the error
 
-    def inverse(self, pilot: Pilot, halves: Halves) -> Operator | None:
-        """Of ``sparse + Nyström(A − sparse)``, straight after a test. `halves` invert ``sparse``."""
+    def inverse(self, pilot: Pilot, solve: Operator) -> Operator | None:
+        """Of ``sparse + Nyström(A − sparse)``, straight after a test. `solve` inverts ``sparse``."""
         root = _inverse_root(self._core)
         factor, rank = self._rest(*pilot.pairs) @ root, root.shape[1]
-        return _woodbury(self._team, halves, factor, np.eye(rank), np.ones(rank))
+        return _woodbury(self._team, solve, factor, np.eye(rank), np.ones(rank))
 
     def _rest(self, directions: np.ndarray, images: np.ndarray) -> np.ndarray:
         rest = np.empty(images.shape[::-1])
@@ -62,11 +52,11 @@ class LowRankTest:
 
 
 def inverse_after_bfgs(
-    team: Team, memory: Memory, sparse: Operator, guess: Operator, halves: Halves
+    team: Team, memory: Memory, sparse: Operator, guess: Operator, solve: Operator
 ) -> Operator | None:
     """Of ``sparse + B``, where each batch of the memory makes a BFGS update of a `guess` at ``B = A − sparse``.
 
-    `halves` invert ``sparse + guess``. It returns None rather than an operator that is not positive definite.
+    `solve` inverts ``sparse + guess``. It returns None rather than an operator that is not positive definite.
     Collective.
     """
     (directions, images), count = memory.pairs, len(memory)
@@ -96,30 +86,29 @@ def inverse_after_bfgs(
         used += len(lost)
         terms[used : used + rank, count + first : count + first + rank] = np.eye(rank)
         used += rank
-    return _woodbury(team, halves, basis, terms[:used] * np.sqrt(1 - _KEPT), signs[:used])
+    return _woodbury(team, solve, basis, terms[:used] * np.sqrt(1 - _KEPT), signs[:used])
 
 
-def _woodbury(team: Team, halves: Halves, basis: np.ndarray, terms: np.ndarray, signs: np.ndarray) -> Operator | None:
+def _woodbury(team: Team, solve: Operator, basis: np.ndarray, terms: np.ndarray, signs: np.ndarray) -> Operator | None:
     """The inverse after adding the signed squares of the columns of ``basis @ terms.T``, if it is positive definite.
 
-    The correction acts between the halves of the solve, so `basis` needs only the first. That overwrites it.
+    The solves overwrite `basis`.
     """
     if not len(signs):
         return None
-    for group in groups(basis.shape[1]):
-        basis[:, group] = halves.whiten(np.ascontiguousarray(basis[:, group]))
-    core = np.diag(signs) + terms @ team.sum(basis.T @ basis) @ terms.T
+    gram = np.zeros((basis.shape[1], basis.shape[1]))
+    for group in reversed(list(groups(len(gram)))):  # so that the upper triangle needs no column that is gone
+        solved = solve(np.ascontiguousarray(basis[:, group]))
+        gram[: group.stop, group] = basis[:, : group.stop].T @ solved
+        basis[:, group] = solved
+    gram = np.triu(team.sum(gram))
+    core = np.diag(signs) + terms @ (gram + np.triu(gram, 1).T) @ terms.T
     scales = (1 + np.abs(np.diag(core))) ** -0.5
     values, vectors = np.linalg.eigh(scales[:, None] * core * scales)
     if (values < 0).sum() != (signs < 0).sum() or not values.all():
         return None
     vectors = terms.T @ (scales[:, None] * vectors)
-
-    def inverse(x: np.ndarray) -> np.ndarray:
-        white = halves.whiten(x)
-        return halves.inv_sqrt(white - basis @ (vectors @ (vectors.T @ team.sum(basis.T @ white) / values[:, None])))
-
-    return inverse
+    return lambda x: solve(x) - basis @ (vectors @ (vectors.T @ team.sum(basis.T @ x) / values[:, None]))
 
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:

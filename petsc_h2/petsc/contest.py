@@ -67,7 +67,7 @@ class Contest:
         """If a pilot's directions have found all of ``Amat − Pmat``, this beats every candidate."""
         if (pmat := self._candidates.get(_PMAT)) is None or not test.passes(pilot):
             return None
-        return test.inverse(pilot, pmat.factors.sweeps)
+        return test.inverse(pilot, pmat.solve)
 
     def observe(self, directions: np.ndarray, images: np.ndarray) -> None:
         self._scaler.observe(directions, images, self.system.shifted_exact())

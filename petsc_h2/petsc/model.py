@@ -43,9 +43,10 @@ class Model:
     def updated_inverse(self, memory: Memory) -> Operator | None:
         """After the memory's BFGS updates of all but ``Pmat``. It is kept until `forget_updates`."""
         if not self._updated:
-            team, sparse, sweeps = self.system.partition.tree.team, self.system.exact_product, self.factors.sweeps
+            team, sparse = self.system.partition.tree.team, self.system.exact_product
+            solve = self.factors.sweeps.solve  # not our own method, whose cycle would keep an old factor alive
             with logged("H2Factor"):
-                self._updated = [inverse_after_bfgs(team, memory, sparse, self.apply_without_pmat, sweeps)]
+                self._updated = [inverse_after_bfgs(team, memory, sparse, self.apply_without_pmat, solve)]
         return self._updated[0]
 
     def forget_updates(self) -> None:
