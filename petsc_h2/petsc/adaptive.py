@@ -10,11 +10,10 @@ import numpy as np
 from petsc_h2.build.drift import PROBES
 from petsc_h2.invert.pilot import NEGATIVE_CURVATURE, Pilot, require_symmetry
 from petsc_h2.invert.recycle import Memory
+from petsc_h2.invert.structured import LowRankTest
 from petsc_h2.matrix.norms import column_size
-from petsc_h2.matrix.product import Operator
 from petsc_h2.petsc.contest import Contest
 from petsc_h2.petsc.ledger import SHORT_SOLVE, Ledger
-from petsc_h2.petsc.model import Model
 from petsc_h2.petsc.options import USUAL_BUDGET, PCSettings
 from petsc_h2.petsc.reporting import logged
 from petsc_h2.petsc.samples import Sampled, Samples, least_columns
@@ -48,7 +47,8 @@ class Adaptive:
     def __init__(self, system: System, settings: PCSettings, say: Callable[[str], None]) -> None:
         tree = system.partition.tree
         self.settings, self.say, self._team = settings, say, tree.team
-        self.memory, self.contest = Memory(tree.team, tree.local_size), Contest(system, lambda line: self.say(line))
+        self.memory = Memory(tree.team, tree.local_size, settings.recycle)
+        self.contest = Contest(system, lambda line: self.say(line))
         self.ledger = Ledger(tree.n, least_columns(tree))
         self._samples: Samples | None = None  # None if the Hessian has moved away from them
         self._fallback: Sampled | None = None  # what the model had before the last purchase
@@ -57,23 +57,17 @@ class Adaptive:
         self._refusal = "nothing is known yet"  # why the last review bought nothing
         self._piloted = self._truncated = self.unsuited = False
         self._trace: float | None = None  # an estimate, once the operator has been examined
-        self._structured: Operator | None = None  # it may lack the newest batch of the memory
-        self._structured_for: Model | None = None  # None if it is out of date
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        if self._structured_for is not self.contest.model:
-            self._structured = None  # frees it first
-            with logged("H2Factor"):
-                self._structured = self.contest.structured_inverse(self.memory)
-            self._structured_for = self.contest.model
-        if self._structured is None:
-            return self.memory.corrected(self.contest.solve, x)
-        return self.memory.corrected(self._structured, x, newest_only=True)
+        if structured := self.contest.structured_inverse(self.memory):  # it may lack the newest batch
+            return self.memory.corrected(structured, x, newest_only=True)
+        return self.memory.corrected(self.contest.solve, x)
 
     def follow(self, system: System) -> None:
         """The operators have changed. The change of ``Pmat`` is known, so it costs no product."""
-        change = system.shifted_exact() + self.contest.system.shifted_exact().scaled(-1)
-        self.memory.follow(change.__matmul__, system.free)
+        if not system.same_known_part(self.contest.system):
+            change = system.shifted_exact() + self.contest.system.shifted_exact().scaled(-1)
+            self.memory.follow(change.__matmul__, system.free)
         self.contest.follow(system)
 
     def succeed(self, previous: Adaptive) -> None:
@@ -111,6 +105,7 @@ class Adaptive:
     def finish(self, steps: np.ndarray, residuals: np.ndarray, iterations: int, truncated: bool) -> None:
         """Learn from the user's solve: its `steps`, and its `residuals` before and after each, as rows."""
         self._truncated = truncated
+        self.contest.forget_updates()
         self.ledger.krylov += max(iterations - len(steps), 0)
         sizes = np.sqrt(self._team.sum(np.square(residuals).sum(axis=1)))
         if len(steps) and np.isfinite(sizes).all():
@@ -121,12 +116,11 @@ class Adaptive:
             if len(steps) > self._piloted:
                 self.contest.observe(steps[self._piloted :], images[self._piloted :])
             self._remember(steps, images, extend=self._piloted)
-        self._structured_for = None
 
     def _pilot(self, solve: Solve, first: float) -> None:
         system, size, target, steps = self.contest.system, first, first * solve.reduction, 0
         pilot = Pilot(self._team, system.product, solve.residual[:, 0], min(self.settings.recycle, self.ledger.n + 3))
-        why, low_rank = "it reached its budget", None
+        why, low_rank, test = "it reached its budget", None, LowRankTest(self._team, system.exact_product)
         while self._allowance > 0:
             steps, self._allowance = steps + 1, self._allowance - 1
             if obstacle := pilot.step(low_rank or self.apply):
@@ -150,7 +144,7 @@ class Adaptive:
                     why = "the KSP can finish"
                     break
                 self._review(target / size)
-                if low_rank := self.contest.low_rank_inverse(*pilot.pairs):
+                if low_rank := self.contest.low_rank_inverse(test, pilot):
                     self.say(f"the pilot's first {steps} products show Amat − Pmat to be of low rank")
         self.say(f"pilot: {steps} products took the residual to {size / first:.1e} of its size, and {why}")
         self._piloted = len(pilot.pairs[0]) > 0
@@ -173,7 +167,6 @@ class Adaptive:
         if dropped := self.memory.add(directions, images, extend):
             self.ledger.discount(dropped / held)
             self.say(f"the Hessian has moved away from {dropped} directions in memory, which are dropped")
-        self.memory.trim(self.settings.recycle)
 
     def _review(self, reduction: float) -> None:
         """Change the model if that pays, while the residual has still to fall by `reduction`."""

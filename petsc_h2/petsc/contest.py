@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from petsc_h2.invert.pilot import Pilot
 from petsc_h2.invert.recycle import Memory
-from petsc_h2.invert.structured import inverse_after_bfgs, inverse_if_low_rank
+from petsc_h2.invert.structured import LowRankTest
 from petsc_h2.matrix.product import Operator
 from petsc_h2.petsc.model import Model
 from petsc_h2.petsc.samples import Sampled
@@ -55,15 +56,18 @@ class Contest:
         model = self.model
         if not (len(memory) and self.winner == _FITTED and model.system.has_exact and model.scaling.share == 1):
             return None
-        directions, rest = self._without_pmat(*memory.pairs)
-        guessed = model.apply_without_pmat(directions)
-        return inverse_after_bfgs(self._team, directions, rest, guessed, memory.batches, model.solve)
+        return model.updated_inverse(memory)
 
-    def low_rank_inverse(self, directions: np.ndarray, images: np.ndarray) -> Operator | None:
+    def forget_updates(self) -> None:
+        """The memory has changed."""
+        for model in self._candidates.values():
+            model.forget_updates()
+
+    def low_rank_inverse(self, test: LowRankTest, pilot: Pilot) -> Operator | None:
         """If a pilot's directions have found all of ``Amat − Pmat``, this beats every candidate."""
-        if (pmat := self._candidates.get(_PMAT)) is None:
+        if (pmat := self._candidates.get(_PMAT)) is None or not test.passes(pilot):
             return None
-        return inverse_if_low_rank(self._team, *self._without_pmat(directions, images), pmat.solve)
+        return test.inverse(pilot, pmat.solve)
 
     def observe(self, directions: np.ndarray, images: np.ndarray) -> None:
         self._scaler.observe(directions, images, self.system.shifted_exact())
@@ -78,7 +82,15 @@ class Contest:
         self.use(None)
 
     def follow(self, system: System) -> None:
-        fitted, self._candidates = self._candidates.get(_FITTED), _plain_models(system)
+        """Factors carry over while ``Pmat`` and the free rows stay, and the diagonal has moved only a little."""
+        fitted = self._candidates.get(_FITTED)
+        if system.same_known_part(self.system):
+            for model in self._candidates.values():
+                model.system = system
+            if fitted is not None and self._scaler.count:
+                self._refit()
+            return
+        self._candidates = _plain_models(system)
         if fitted is not None:
             self._candidates[_FITTED] = Model(system, self._fit(system, fitted.sampled), fitted.sampled)
         if self.winner not in self._candidates:
@@ -95,31 +107,45 @@ class Contest:
     def review(self) -> None:
         if not self._scaler.count:
             return
-        fitted, scaling = self._candidates.get(_FITTED), self._fit(self.system, self.sampled)
-        if fitted is None or self._scaler.differ(fitted.scaling, scaling):
-            self._candidates[_FITTED] = Model(self.system, scaling, self.sampled)
-            if self.winner == _FITTED:
-                self.say(f"the last directions call for a diagonal of about {self._scaler.level(scaling):.1e}")
+        if self._refit() and self.winner == _FITTED:
+            self.say(f"the last directions call for a diagonal of about {self._scaler.level(self.model.scaling):.1e}")
         if self._scaler.count <= _FRESH_PAIRS or self._scaler.count >= self._judged_at + _FRESH_PAIRS:
             self._judge()
+
+    def _refit(self) -> bool:
+        """Returns whether the diagonal has moved by enough for a new fitted model."""
+        fitted, scaling = self._candidates.get(_FITTED), self._fit(self.system, self.sampled)
+        if moved := fitted is None or self._scaler.differ(fitted.scaling, scaling):
+            self._candidates[_FITTED] = Model(self.system, scaling, self.sampled)
+        return moved
 
     def _judge(self) -> None:
         directions, images = self._scaler.unit_pairs(self.system.shifted_exact(), self.system.free)
         self._judged_at = self._scaler.count
         if not directions.shape[1]:
             return
-        marks = {name: model.mismatch(directions, images) for name, model in self._candidates.items()}
-        handicaps = _HANDICAPS if _PMAT in marks else _HANDICAPS | {_IDENTITY: 1.0}
+        handicaps = _HANDICAPS if _PMAT in self._candidates else _HANDICAPS | {_IDENTITY: 1.0}
+        marks = self._marks(directions, images, handicaps)
         winner = min(marks, key=lambda name: marks[name][0] * handicaps[name])
         if winner != self.winner:
             listed = ", ".join(f"{mark:.3g} for {name}" for name, (mark, _) in marks.items())
             self.say(f"changing to {winner}, as the mismatch on the last directions is {listed}")
         self.winner, self._multiple = winner, 1.0 if winner == _FITTED else marks[winner][1]
 
-    def _without_pmat(self, directions: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From rows to columns: the directions, and their images under ``Amat − Pmat``."""
-        block = np.ascontiguousarray(directions.T)
-        return block, self.system.on_free(images.T - self.system.shifted_exact() @ block)
+    def _marks(
+        self, directions: np.ndarray, images: np.ndarray, handicaps: dict[str, float]
+    ) -> dict[str, tuple[float, float]]:
+        """The mismatch of each candidate, less those that would need a factorization only to lose."""
+        models = self._candidates
+        solved = {name: model.solve(images) for name, model in models.items() if model.ready or name == self.winner}
+        marks = {name: models[name].mismatch(directions, images, each) for name, each in solved.items()}
+        for name, model in models.items():
+            if name not in marks:
+                best = min(mark * handicaps[other] for other, (mark, _) in marks.items())
+                least = model.least_mismatch(directions, images, solved[self.winner])
+                if least * handicaps[name] <= best:
+                    marks[name] = model.mismatch(directions, images, model.solve(images))
+        return {name: marks[name] for name in models if name in marks}
 
     def _fit(self, system: System, sampled: Sampled | None) -> Scaling:
         if not self._scaler.count:
