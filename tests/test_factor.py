@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import petsc_h2
+from petsc_h2.invert import plan
 from support import cloud, compress, covariance, dense, graph_laplacian, mine, norm2, relative_error
 
 
@@ -100,3 +101,36 @@ def test_a_penalty_on_some_rows_does_not_spoil_the_others(shift):
         assert factor.logdet() == pytest.approx(
             np.linalg.slogdet(matrix / np.outer(size, size))[1] + 2 * np.log(size).sum()
         )
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("eta", [None, 0.9], ids=["weak", "strong"])
+def test_a_new_sparse_term_of_the_same_pattern_repeats_no_rotation(monkeypatch, eta):
+    points, splits = cloud(500), []
+    h, laplacian = compress(covariance(points), points, rtol=1e-3, eta=eta, leafsize=16), graph_laplacian(points)
+    split = plan.split
+    monkeypatch.setattr(plan, "split", lambda *arguments: splits.append(0) or split(*arguments))
+    terms = [laplacian + sp.eye_array(500), 7 * laplacian + 2 * sp.eye_array(500), graph_laplacian(points, 2).power(2)]
+    factors, counts = [], []
+    for term in terms:
+        factors.append((h + term[mine(500)]).factor(1e-10))
+        counts.append(len(splits))
+    assert counts == [6, 6, 12]
+    for term, factor in zip(terms, factors, strict=True):  # the square roots are made only now
+        matrix, root = dense(h.__matmul__, 500) + term, dense(factor.sqrt, 500)
+        assert relative_error(dense(factor.solve, 500), np.linalg.inv(matrix)) < 1e-7
+        assert relative_error(root @ root.T, matrix) < 1e-9
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("shift", [1.0, 1e-9])
+def test_single_precision_takes_half_the_memory_and_stays_positive_definite(shift):
+    points = cloud(600)
+    h = compress(np.exp(-(np.log(covariance(points)) ** 2)), points, rtol=1e-12).shift(shift)
+    double, single = h.factor(), h.factor(precision="single")
+    inverse = dense(single.solve, 600)
+    assert single.nbytes == double.nbytes // 2
+    assert 0 < relative_error(inverse, dense(double.solve, 600)) < 1e-4
+    assert np.linalg.eigvalsh(inverse + inverse.T)[0] > 0
+    with pytest.raises(ValueError, match="precision is 'half', but must be one of: double, single"):
+        h.factor(precision="half")
