@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 _REDUCTION = "axis keepdims"
@@ -231,16 +230,6 @@ def _errstate(*, linalg):
         _errors.linalg = before
 
 
-def _solve_triangular(a, b, trans=0, lower=False):
-    """It takes stacks from CuPy 14 on."""
-    counts.launches += 1
-    a, b = _operand(a), _operand(b)
-    result = np.empty(b.shape)
-    for each in np.ndindex(a.shape[:-2]):
-        result[each] = scipy.linalg.solve_triangular(a[each], b[each], trans, lower)
-    return DeviceArray(result)
-
-
 def _module(name, **contents):
     module = ModuleType(name)
     vars(module).update(contents)
@@ -258,10 +247,10 @@ MODULES = {
             empty=_empty,
             ascontiguousarray=_creator(np.ascontiguousarray),
             **{name: _creator(getattr(np, name)) for name in ("arange", "eye", "full", "ones", "zeros")},
-            cuda=SimpleNamespace(runtime=SimpleNamespace(getDeviceCount=lambda: 1)),
+            from_dlpack=lambda capsule: DeviceArray(capsule.array),
+            cuda=SimpleNamespace(runtime=SimpleNamespace(getDeviceCount=lambda: 1, deviceSynchronize=lambda: None)),
         ),
         _module("cupyx", errstate=_errstate),
-        _module("cupyx.scipy.linalg", solve_triangular=_solve_triangular),
         _module("cupyx.scipy.sparse", csr_matrix=_Sparse),
     )
 }

@@ -19,7 +19,9 @@ from support import WORLD, cloud, compress, covariance, dense, entries, graph_la
 
 
 def kernel_matrix(points, **settings):
-    return petsc_h2.from_kernel(lambda x, y: np.exp(-cdist(x, y) / 0.2), points[mine(len(points))], comm=WORLD, **settings)
+    return petsc_h2.from_kernel(
+        lambda x, y: np.exp(-cdist(x, y) / 0.2), points[mine(len(points))], comm=WORLD, **settings
+    )
 
 
 def check_factor(h, rtol):

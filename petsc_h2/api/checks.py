@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from petsc_h2.backend.base import Backend
+from petsc_h2.backend.devices import backend_named, backend_of, to_host
 from petsc_h2.build.report import Report
 from petsc_h2.build.settings import Checked, Settings
 from petsc_h2.tree.team import Team, mpi, team_of
@@ -42,7 +44,8 @@ def resolve_team(comm: Any, operator: object = None) -> Team:
 
 
 def real_array(values: Any, name: str) -> np.ndarray:
-    array = np.asarray(values)
+    """In float64, on the backend that it came on."""
+    array = backend_of(values).asarray(values)
     if array.dtype.kind == "c":
         raise TypeError(f"{name} is complex, but petsc-h2 handles real data only; pass the real form of the problem")
     if array.dtype.kind not in "biuf":
@@ -66,7 +69,7 @@ def require_same(team: Team, value: object, name: str) -> None:
 def checked_points(team: Team, points: Any) -> np.ndarray:
     """The points as ``(local rows, dim)``. Collective."""
     with team.agree():
-        array = real_array(points, "points")
+        array = to_host(real_array(points, "points"))
         if array.ndim == 1:
             array = array[:, None]
         if array.ndim != 2 or (len(array) and not 1 <= array.shape[1] <= 3):
@@ -105,6 +108,13 @@ def agreed(team: Team, kind: type[C], **values: Any) -> C:
             if name != "monitor":
                 require_same(team, value, name)
     return settings
+
+
+def chosen_backend(team: Team, settings: Settings) -> Backend:
+    """Collective, as a device may be missing on some ranks only."""
+    with team.agree():
+        backend = backend_named(settings.device)
+    return backend
 
 
 def checked_rtol(team: Team, rtol: float) -> float:

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from petsc_h2.api.checks import agreed, checked_points, monitor_of, require_same, resolve_team, warn_of_shortfall
+from petsc_h2.api.checks import (
+    agreed,
+    checked_points,
+    chosen_backend,
+    monitor_of,
+    require_same,
+    resolve_team,
+    warn_of_shortfall,
+)
 from petsc_h2.api.factor import Factor
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.api.operators import block_function, in_tree_order, sparse_term, transpose_function
@@ -41,6 +49,7 @@ def compress(
     leafsize: int = Settings.leafsize,
     monitor: bool = Settings.monitor,
     admissibility: str = Settings.admissibility,
+    device: str | None = None,
 ) -> H2Matrix:
     """Compress a real, square operator from its products alone. Collective.
 
@@ -64,11 +73,15 @@ def compress(
         monitor: print a line after each fit.
         admissibility: "weak", whose factor is exact; "strong", whose products do not grow with the mesh; or "auto",
             which turns from weak to strong where a large problem gains by it.
+        device: "cpu", or "gpu" for CuPy's current device, whose arrays a function then gets. None means that of
+            `previous`, or else "cpu".
     """
     team = resolve_team(comm, operator)
     budget = Settings.max_products if max_products is None else max_products
+    if device is None:
+        device = previous._tree.backend.name if isinstance(previous, H2Matrix) else Settings.device
     values = {"rtol": rtol, "seed": seed, "method": method, "eta": eta, "leafsize": leafsize, "monitor": monitor}
-    settings = agreed(team, Settings, max_products=budget, admissibility=admissibility, **values)
+    settings = agreed(team, Settings, max_products=budget, admissibility=admissibility, device=device, **values)
     require_same(
         team,
         [each is None for each in (transpose, previous, precondition)],
@@ -80,7 +93,7 @@ def compress(
     if previous is None:
         partition = make_partition(team, coordinates, settings, 1 if transpose is None or transpose is False else 2)
     else:
-        partition = _partition_of(previous, team, len(coordinates))
+        partition = _partition_of(previous, team, len(coordinates), device)
     task = Task(
         operator=in_tree_order(partition.tree, function),
         partition=partition,
@@ -94,7 +107,8 @@ def compress(
 
 def make_partition(team: Team, points: np.ndarray, settings: Settings, sides: int = 1) -> Partition:
     """The weak partition to sample on."""
-    return Partition(ClusterTree.of_points(team, points, affordable_leafsize(settings, team.sum(len(points)), sides)))
+    leafsize = affordable_leafsize(settings, team.sum(len(points)), sides)
+    return Partition(ClusterTree.of_points(team, points, leafsize, chosen_backend(team, settings)))
 
 
 def run_build(task: Task, settings: Settings) -> Build:
@@ -109,11 +123,13 @@ def only_sparse(partition: Partition, sparse: SparseTerm) -> H2Matrix:
     return H2Matrix(Composite(nothing, sparse), Report(0, 0.0, True, 0.0, nothing.largest_ranks(), "sparse"))
 
 
-def _partition_of(previous: Any, team: Team, rows: int) -> Partition:
+def _partition_of(previous: Any, team: Team, rows: int, device: str) -> Partition:
     with team.agree():
         if not isinstance(previous, H2Matrix):
             raise TypeError(f"previous is a {type(previous).__name__}; pass an H2Matrix")
         _require_rows(previous._tree, team, rows, "previous")
+        if (found := previous._tree.backend.name) != device:
+            raise ValueError(f"previous is on the {found}, but device is {device!r}; leave device out")
     return previous._matrix.partition.with_eta(None)
 
 

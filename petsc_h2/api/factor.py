@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
 
 from petsc_h2.api.scipy_view import linear_operator
 from petsc_h2.api.vectors import apply_checked
 from petsc_h2.invert.factorize import Factorization
 from petsc_h2.tree.cluster import ClusterTree
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
 
 
 @dataclass(frozen=True)

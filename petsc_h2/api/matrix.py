@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
 
 from petsc_h2.api.checks import agreed, checked_rtol, require_same, warn_of_shortfall
 from petsc_h2.api.factor import Factor
 from petsc_h2.api.operators import sparse_term
 from petsc_h2.api.scipy_view import linear_operator
 from petsc_h2.api.vectors import apply_checked, finite_in_tree_order, seen_from
+from petsc_h2.backend.devices import to_host
 from petsc_h2.build.methods import resample
 from petsc_h2.build.report import Report
 from petsc_h2.invert.factorize import FactorSettings, factorize
@@ -30,6 +30,7 @@ from petsc_h2.tree.partition import Partition
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from scipy.sparse.linalg import LinearOperator
 
 _NORM_STEPS = 40
 
@@ -112,7 +113,7 @@ class H2Matrix:
         if any(side.shape[1] != 1 for side in sides):
             raise ValueError("left and right must be vectors; pass shape (n,)")
         a, b = (side[:, 0] for side in sides)
-        growth = np.prod([self._team.max(np.abs(side).max(initial=0.0)) for side in (a, b)])
+        growth = np.prod([self._team.max(np.abs(to_host(side)).max(initial=0.0)) for side in (a, b)])
         return self._derived(self._matrix.diagonally_scaled(a, a if self._equal(a, b) else b), self._noise * growth)
 
     def update(
@@ -132,7 +133,9 @@ class H2Matrix:
         # V = U diag(s), as for a downdate, is a symmetric update too.
         squares = self._team.sum(np.square(left).sum(axis=0))
         signs = self._team.sum((left * right).sum(axis=0)) / np.where(squares > 0, squares, 1)
-        terms = (left, left, signs) if self._equal(left * signs, right) else (left, right, 1.0)
+        terms = (
+            (left, left, signs) if self._equal(left * self._tree.backend.asarray(signs), right) else (left, right, 1.0)
+        )
         return self._derived(self._matrix.plus(outer_product(self._matrix.partition, *terms)), self._noise)
 
     def multiply(self, other: H2Matrix, rtol: float = 1e-8) -> H2Matrix:
@@ -157,7 +160,7 @@ class H2Matrix:
 
     def diagonal(self) -> np.ndarray:
         """This rank's rows of the diagonal."""
-        return self._tree.to_user(self._matrix.diagonal())
+        return to_host(self._tree.to_user(self._matrix.diagonal()))
 
     def norm(self, kind: str | float = "fro") -> float:
         """The exact Frobenius norm, or for 1, 2 and ``inf`` an estimate from below."""
@@ -245,6 +248,8 @@ class H2Matrix:
     def _require_layout_of(self, other: Any) -> None:
         if not isinstance(other, H2Matrix):
             raise TypeError(f"expected an H2Matrix, not a {type(other).__name__}; make one with petsc_h2.compress")
+        if self._tree.backend is not other._tree.backend:
+            raise ValueError("one matrix is on the CPU and one on the GPU; make both with the same device")
         if self._team is not other._team or not np.array_equal(self._tree.user_bounds, other._tree.user_bounds):
             raise ValueError(
                 f"the matrices, of shapes {self.shape} and {other.shape}, differ in size, communicator or local rows; "
@@ -272,7 +277,7 @@ class H2Matrix:
 
     def _equal(self, first: np.ndarray, second: np.ndarray) -> bool:
         """To rounding, on all ranks."""
-        return not self._team.any(not np.allclose(first, second, rtol=1e-14, atol=0))
+        return not self._team.any((np.abs(first - second) > 1e-14 * np.abs(second)).any())
 
 
 def _sampled(what: str, apply: Operator, transpose: Operator | None, partition: Partition, rtol: float) -> H2Matrix:

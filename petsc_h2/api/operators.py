@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
 from petsc_h2.api.checks import is_petsc, real_array, require_finite
+from petsc_h2.api.petsc_vectors import read_vec, write_vec
+from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.build.judge import NoTranspose
 from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
@@ -26,11 +28,13 @@ def block_function(team: Team, operator: Any, rows: int) -> Callable[[np.ndarray
         if is_petsc(operator, "Mat"):
             check_mat(team, operator, rows)
             return _MatProduct(operator)
-        if callable(operator) and not isinstance(operator, LinearOperator):
+        if _is_function(operator):
             return _with_shape_hint(operator)
         matrix = operator if callable(operator) or sp.issparse(operator) else real_array(operator, "the operator")
         _check_shape(team, matrix.shape, rows, n)
-    return lambda x: matrix @ np.concatenate(team.gather(x))
+    if team.size == 1:
+        return lambda x: matrix @ backend_of(matrix).asarray(x)
+    return lambda x: matrix @ backend_of(matrix).asarray(np.concatenate(team.gather(to_host(x))))
 
 
 def transpose_function(team: Team, operator: Any, transpose: Any, rows: int) -> Callable[[np.ndarray], Any] | None:
@@ -41,13 +45,19 @@ def transpose_function(team: Team, operator: Any, transpose: Any, rows: int) -> 
         return None if transpose is False else _MatProduct(operator, transpose=True)
     if not transpose:
         return None
-    if callable(operator) and not isinstance(operator, LinearOperator):
+    if _is_function(operator):
         raise TypeError("a function has no transpose of its own; pass transpose=another_function")
     matrix, bounds = (
-        operator if callable(operator) or sp.issparse(operator) else np.asarray(operator),
+        operator if callable(operator) or sp.issparse(operator) else real_array(operator, "the operator"),
         team.bounds(rows),
     )
-    return lambda x: team.sum(matrix.T @ x)[bounds[team.rank] : bounds[team.rank + 1]]
+    return lambda x: team.sum(matrix.T @ backend_of(matrix).asarray(x))[bounds[team.rank] : bounds[team.rank + 1]]
+
+
+def _is_function(operator: Any) -> bool:
+    """And no LinearOperator, whose module is slow to import, and so has been imported if there is one."""
+    linalg = sys.modules.get("scipy.sparse.linalg")
+    return callable(operator) and not (linalg and isinstance(operator, linalg.LinearOperator))
 
 
 def _with_shape_hint(function: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any]:
@@ -84,7 +94,7 @@ def in_tree_order(tree: ClusterTree, function: Callable[[np.ndarray], Any]) -> O
                     "with one point for each local row, and return a column for each column that it is given"
                 )
             require_finite(y, "the result of the operator", tree.team, "check the solves inside the product")
-        return tree.from_user(y.reshape(x.shape))
+        return tree.from_user(backend_of(x).asarray(y).reshape(x.shape))
 
     return apply
 
@@ -172,7 +182,8 @@ class _MatProduct:
         self._mat, self._transpose = mat, transpose
         # PETSc's own loop over the columns cannot be cleaned up after a Python exception.
         by_column = mat.getType() == "python" and not hasattr(mat.getPythonContext(), "productNumeric")
-        self._takes_blocks = not (transpose or by_column)
+        # A block would pass through the host.
+        self._takes_blocks = not (transpose or by_column or "cuda" in mat.getVecType())
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         from petsc4py import PETSc
@@ -187,14 +198,14 @@ class _MatProduct:
         y = np.empty_like(x)
         source, target = self._mat.createVecs()
         for j in range(x.shape[1]):
-            source.array[:] = x[:, j]
+            write_vec(source, x[:, j])
             try:
                 (self._mat.multTranspose if self._transpose else self._mat.mult)(source, target)
             except PETSc.Error as error:
                 if self._transpose and _unsupported(error):
                     raise NoTranspose from None
                 raise
-            y[:, j] = target.array_r
+            y[:, j] = read_vec(target, backend_of(x))
         source.destroy()
         target.destroy()
         return y
@@ -205,7 +216,7 @@ class _MatProduct:
         sizes = self._mat.getSizes()[1], (None, x.shape[1])
         block = PETSc.Mat().createDense(sizes, comm=self._mat.getComm())
         block.setUp()
-        block.getDenseArray()[:] = x
+        block.getDenseArray()[:] = to_host(x)
         block.assemble()
         product = self._mat.matMult(block)
         y = np.array(product.getDenseArray(readonly=True), order="C")

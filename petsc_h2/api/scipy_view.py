@@ -5,14 +5,14 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
+import scipy.sparse as sp
 
 from petsc_h2.api.vectors import apply_checked
 from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.cluster import ClusterTree
 
 
-def linear_operator(tree: ClusterTree, operator: Operator, transpose: Operator) -> LinearOperator:
+def linear_operator(tree: ClusterTree, operator: Operator, transpose: Operator) -> sp.linalg.LinearOperator:
     """A map in tree order and its transpose, in the user's order."""
     if tree.team.size > 1:
         raise ValueError(
@@ -20,6 +20,6 @@ def linear_operator(tree: ClusterTree, operator: Operator, transpose: Operator) 
             "build it with comm=MPI.COMM_SELF, or give petsc_h2.create_mat(H) to a PETSc solver"
         )
     forward, backward = (partial(apply_checked, tree, each, name="x") for each in (operator, transpose))
-    return LinearOperator(
+    return sp.linalg.LinearOperator(
         (tree.n, tree.n), matvec=forward, matmat=forward, rmatvec=backward, rmatmat=backward, dtype=np.float64
     )

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from petsc_h2.api.checks import (
     agreed,
     checked_points,
+    chosen_backend,
     real_array,
     require_finite,
     require_same,
@@ -23,6 +24,7 @@ from petsc_h2.api.checks import (
 )
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.api.operators import sparse_term
+from petsc_h2.backend.devices import to_host
 from petsc_h2.build.kernel import build_from_entries
 from petsc_h2.build.methods import resample
 from petsc_h2.build.report import Report
@@ -44,6 +46,7 @@ def from_kernel(
     comm: Any = None,
     eta: float | None = _ETA,
     leafsize: int = Settings.leafsize,
+    device: str = Settings.device,
 ) -> H2Matrix:
     """The matrix of a kernel that is smooth away from the diagonal, to `rtol` in the 2-norm. Collective.
 
@@ -51,16 +54,16 @@ def from_kernel(
     symmetric, and must not communicate. ``eta=None`` gives a weak partition. The rest is as in `compress`.
     """
     team = resolve_team(comm)
-    agreed(team, Settings, rtol=rtol, eta=eta, leafsize=leafsize)
+    backend = chosen_backend(team, agreed(team, Settings, rtol=rtol, eta=eta, leafsize=leafsize, device=device))
     coordinates = checked_points(team, points)
-    tree = ClusterTree.of_points(team, coordinates, leafsize)
+    tree = ClusterTree.of_points(team, coordinates, leafsize, backend)
     ordered = np.concatenate(team.gather(tree.from_user(coordinates)))
 
     def entries(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         shape = len(rows), len(cols)
         if 0 in shape:
             return np.zeros(shape)
-        block = real_array(kernel(ordered[rows], ordered[cols]), "the result of the kernel")
+        block = to_host(real_array(kernel(ordered[rows], ordered[cols]), "the result of the kernel"))
         if block.shape != shape:
             raise ValueError(
                 f"the kernel returned shape {block.shape} for {shape} points; return a row for each point of X"
@@ -82,17 +85,25 @@ def from_kernel(
 
 
 def from_sparse(
-    matrix: Any, points: ArrayLike, *, comm: Any = None, eta: float | None = None, leafsize: int = Settings.leafsize
+    matrix: Any,
+    points: ArrayLike,
+    *,
+    comm: Any = None,
+    eta: float | None = None,
+    leafsize: int = Settings.leafsize,
+    device: str = Settings.device,
 ) -> H2Matrix:
     """A sparse PETSc Mat, or this rank's rows of a SciPy sparse matrix, exactly in H² blocks. Collective."""
     team = resolve_team(comm, matrix)
-    agreed(team, Settings, eta=eta, leafsize=leafsize)
-    tree = ClusterTree.of_points(team, checked_points(team, points), leafsize)
+    backend = chosen_backend(team, agreed(team, Settings, eta=eta, leafsize=leafsize, device=device))
+    tree = ClusterTree.of_points(team, checked_points(team, points), leafsize, backend)
     result = Composite(hierarchy_of(sparse_term(tree, matrix, "the matrix"), Partition(tree, eta)))
     return H2Matrix(result, Report(0, 0.0, True, result.two_norm(), result.hierarchy.largest_ranks(), "sparse"))
 
 
-def load(path: str | os.PathLike[str], *, comm: Any = None, local_size: int | None = None) -> H2Matrix:
+def load(
+    path: str | os.PathLike[str], *, comm: Any = None, local_size: int | None = None, device: str = Settings.device
+) -> H2Matrix:
     """Open a file from `H2Matrix.save`, on any number of ranks. Collective.
 
     Rows keep their global numbers. This rank gets `local_size` of them, or with None the even share that PETSc gives.
@@ -102,5 +113,7 @@ def load(path: str | os.PathLike[str], *, comm: Any = None, local_size: int | No
     with team.agree():
         if local_size is not None and not (isinstance(local_size, Integral) and local_size >= 0):
             raise ValueError(f"local_size is {local_size!r}; pass this rank's count of rows, or None")
-    matrix, report = files.load(Path(path), team, local_size)
+    matrix, report = files.load(
+        Path(path), team, local_size, chosen_backend(team, agreed(team, Settings, device=device))
+    )
     return H2Matrix(matrix, Report(**report))

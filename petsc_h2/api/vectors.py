@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from petsc_h2.api.checks import checked_vectors, require_finite
+from petsc_h2.backend.devices import backend_of
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.cluster import ClusterTree
@@ -16,7 +17,8 @@ def apply_unchecked(tree: ClusterTree, operator: Operator, x: np.ndarray) -> np.
     block = x[:, None] if x.ndim == 1 else x
     if isinstance(operator, Composite) and operator.tree is tree:
         return operator(block, user_order=True).reshape(x.shape)
-    return tree.to_user(operator(tree.from_user(block))).reshape(x.shape)
+    ordered = tree.from_user(tree.backend.asarray(block))
+    return backend_of(x).asarray(tree.to_user(operator(ordered))).reshape(x.shape)
 
 
 def apply_checked(tree: ClusterTree, operator: Operator, x: Any, name: str) -> np.ndarray:
@@ -35,8 +37,9 @@ def finite_in_tree_order(tree: ClusterTree, values: Any, name: str, rows: Any = 
     given = checked_vectors(tree.team, values, len(index), name)
     with tree.team.agree():
         require_finite(given, name, tree.team, "pass finite values")
-    block = np.zeros((tree.user_size, given.shape[1] if given.ndim == 2 else 1))
-    np.add.at(block, index, given.reshape(len(index), block.shape[1]))
+    backend = tree.backend
+    block = backend.xp.zeros((tree.user_size, given.shape[1] if given.ndim == 2 else 1))
+    np.add.at(block, backend.asarray(index), backend.asarray(given).reshape(len(index), block.shape[1]))
     return tree.from_user(block)
 
 

@@ -84,6 +84,9 @@ class Backend(Protocol):
         A row of `table` is offset and stride in the target, the same in the source, rows and columns.
         """
 
+    def cholesky(self, stack: Array) -> Array:
+        """Lower factors. It raises NumPy's LinAlgError if one does not exist."""
+
     def sparse(self, matrix: Any) -> Any:
         """A SciPy CSR matrix as one that multiplies the arrays here."""
 

@@ -97,6 +97,10 @@ class BatchedBackend:
             i, j = entries // widths, entries % widths
             np.add.at(target, to[window] + i * to_stride[window] + j, source[at[window] + i * stride[window] + j])
 
+    def cholesky(self, stack: Array) -> Array:
+        with import_module("cupyx").errstate(linalg="raise"):  # else it fails in silence
+            return np.linalg.cholesky(stack)
+
     def sparse(self, matrix: Any) -> Any:
         return import_module("cupyx.scipy.sparse").csr_matrix(matrix)
 

@@ -125,6 +125,9 @@ class CompiledBackend:
     def add_windows(self, target: np.ndarray, source: np.ndarray, table: np.ndarray) -> None:
         kernels.add_windows(target, source, table)
 
+    def cholesky(self, stack: np.ndarray) -> np.ndarray:
+        return np.linalg.cholesky(stack)
+
     def sparse(self, matrix: Any) -> Any:
         return matrix
 

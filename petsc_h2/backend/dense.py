@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from petsc_h2.backend.devices import backend_of
+
 # A Gram matrix loses singular values below sqrt(eps) of the largest; this leaves a margin.
 _GRAM_RESOLUTION = 1e-6
 
@@ -14,6 +16,11 @@ def transposed(stack: np.ndarray) -> np.ndarray:
 
 def symmetrized(stack: np.ndarray) -> np.ndarray:
     return 0.5 * (stack + transposed(stack))
+
+
+def identity_like(stack: np.ndarray) -> np.ndarray:
+    """The identity with the shape of one of its matrices, on its backend."""
+    return backend_of(stack).xp.eye(*stack.shape[-2:])
 
 
 def sandwich(left: np.ndarray, middle: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -47,7 +54,7 @@ def row_least_squares(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def left_singular(stack: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
     """Left singular vectors and descending values of wide matrices, accurate down to `resolution`."""
     gram = stack @ transposed(stack)
-    if resolution >= _GRAM_RESOLUTION * np.sqrt(np.trace(gram, axis1=1, axis2=2).max()):
+    if resolution >= _GRAM_RESOLUTION * np.sqrt(float(np.trace(gram, axis1=1, axis2=2).max())):
         squares, vectors = np.linalg.eigh(gram)
         return vectors[:, :, ::-1], np.sqrt(np.maximum(squares[:, ::-1], 0))
     vectors, values, _ = np.linalg.svd(transposed(triangular_factor(transposed(stack))))

@@ -42,7 +42,7 @@ class Fingerprint:
         shift, size = 0.0, column_size(self.team, change)
         if shifts and size > self.slack:
             # Newton solvers shift the Hessian after negative curvature.
-            shift = self.team.sum(np.vdot(self.omega, change)) / self.team.sum(np.vdot(self.omega, self.omega))
+            shift = self.team.sum((self.omega * change).sum()) / self.team.sum(np.square(self.omega).sum())
             size = column_size(self.team, change - shift * self.omega)
         excess = size / self.slack if self.slack else np.inf if size else 0.0
         return Drift(shift, excess, self.omega.shape[1])

@@ -11,10 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Blocks, batches, blockwise, buckets, ranges, starts_of, windows
-from petsc_h2.backend.compiled import CPU
+from petsc_h2.backend.blocks import Batch, Blocks, batches, blockwise, buckets, ranges, starts_of, windows
 from petsc_h2.backend.dense import left_singular, row_least_squares, symmetrized, times_transposed, transposed
-from petsc_h2.backend.threads import in_parallel
+from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.build.telescope import Term, push_down
 from petsc_h2.matrix.format import Hierarchy
 from petsc_h2.tree.links import Links
@@ -53,7 +52,8 @@ def fit(partition: Partition, omega: np.ndarray, images: list[np.ndarray], thres
     All are ``(local rows, columns)``, with at least `OVERSAMPLING` more columns than a leaf has rows, and no leaves
     are near each other. Singular values below `threshold` are dropped.
     """
-    tree, terms, starved = partition.tree, [], False
+    tree, starved = partition.tree, False
+    terms: list[Term] = []
     sketch = _Sketch(partition.leaf_sizes[: partition.points.owned], [omega] * len(images), images)
     for depth in reversed(range(tree.depth + 1)):
         rise = 1.0 if partition.weak else min(_FIRST_THRESHOLD * _RISE ** (tree.depth - depth), _LAST_THRESHOLD)
@@ -90,14 +90,14 @@ def _fit_level(partition: Partition, depth: int, sketch: _Sketch, threshold: flo
     # The rows of each near field: the node's own, and then those of its neighbours.
     starts, others = starts_of(sizes), np.bincount(t, sizes[s], level.owned).astype(np.int64)
     other_rows, other_starts = ranges(starts[s], sizes[s]), starts_of(others)
-    remainders, panels = Blocks(rows, rows), [Blocks(rows, others) for _ in sides]
+    backend = partition.tree.backend
+    remainders, panels = Blocks(rows, rows, backend), [Blocks(rows, others, backend) for _ in sides]
     step = 2 if len(partition.near[depth]) else 4  # basis sizes are multiples of it, so that a level has few buckets
 
-    def fit_batch(batch: tuple[np.ndarray, tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], float]:
+    def fit_batch(batch: Batch) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], float]:
         members, (m, p) = batch
-        own = windows(starts[members], m)
-        field = np.hstack([own, other_rows[windows(other_starts[members], p)]])
-        omega, y = [each[field] for each in omegas], [each[own] for each in sketch.images]
+        field = backend.asarray(np.hstack([windows(starts[members], m), other_rows[windows(other_starts[members], p)]]))
+        omega, y = [each[field] for each in omegas], [each[field[:, :m]] for each in sketch.images]
         estimates = list(map(row_least_squares, y, omega))
         # What the near field's rows of Ω cannot explain is a sketch of the far field alone.
         far = [y[i] - estimates[i] @ omega[i] for i in sides]
@@ -114,18 +114,19 @@ def _fit_level(partition: Partition, depth: int, sketch: _Sketch, threshold: flo
         return members, ranks, transfers + omega_above + y_above, dropped
 
     with level.halo.team.agree():
-        work = [batch for batch in batches((rows + others) * columns, rows, others) if batch[1][0]]
-        pieces, ranks = in_parallel(fit_batch, work), np.zeros_like(rows)
+        work = [batch for batch in batches((rows + others) * columns, rows, others, backend=backend) if batch[1][0]]
+        pieces, ranks = backend.map(fit_batch, work), np.zeros_like(rows)
         for members, found, _, _ in pieces:
             ranks[members] = found
-        transfers, starts_above = [Blocks(ranks, rows) for _ in sides], starts_of(ranks)
-        above = [np.empty((ranks.sum(), columns)) for _ in range(2 * len(sides))]
+        transfers, starts_above = [Blocks(ranks, rows, backend) for _ in sides], starts_of(ranks)
+        above = [backend.empty(int(ranks.sum()), columns) for _ in range(2 * len(sides))]
         for members, found, stacks, _ in pieces:
             for same, (k,) in buckets(found):
+                chosen, places = backend.asarray(same), backend.asarray(windows(starts_above[members[same]], k))
                 for blocks, stack in zip(transfers, stacks, strict=False):
-                    blocks.put(members[same], stack[same, :k])
+                    blocks.put(members[same], stack[chosen, :k])
                 for target, stack in zip(above, stacks[len(sides) :], strict=True):
-                    target[windows(starts_above[members[same]], k)] = stack[same, :k]
+                    target[places] = stack[chosen, :k]
     left = _Sketch(ranks, above[: len(sides)], above[len(sides) :])
 
     columns_at = starts_of(sizes[s]) - other_starts[t]
@@ -144,11 +145,13 @@ def _bases(
     if not limits.any():
         return limits, [each[:, :0, :m] for each in far], 0.0
     vectors, spectra = zip(*(left_singular(each, threshold * gain) for each in far), strict=True)
-    values = np.maximum(spectra[0], spectra[-1]) / gain
+    values = to_host(np.maximum(spectra[0], spectra[-1])) / gain
     wanted = -(-(values > threshold).sum(axis=1) // step) * step
     ranks = np.minimum(np.minimum(wanted, limits), min(m, max(freedom - OVERSAMPLING, 0)))
     kept = np.arange(m) < ranks[:, None]
-    transfers = [np.ascontiguousarray((transposed(each) * kept[:, :, None])[:, : ranks.max()]) for each in vectors]
+    backend, most = backend_of(far[0]), int(ranks.max())
+    mask = backend.asarray(kept[:, :most, None])
+    transfers = [backend.xp.ascontiguousarray(transposed(each)[:, :most] * mask) for each in vectors]
     return ranks, transfers, float(values[~kept].max(initial=0.0))
 
 
@@ -172,14 +175,14 @@ def _near_blocks(
     It takes their part of the images off the sketch that is `left`.
     """
     (t, s), pairs, ranks = level.pairs.T, level.nodes[level.pairs], level.with_ghosts(left.sizes)
-    halves = []
+    halves, backend = [], partition.tree.backend
     for side, blocks in enumerate(clean):
         bases = level.share(transfers[-1 - side])[s]
         inside = blockwise(times_transposed, blocks, bases)
         halves.append(Links(pairs, blockwise(lambda block, a, b: (block + a @ b) / 2, blocks, inside, bases)))
-        explained = np.zeros((ranks.sum(), left.images[0].shape[1]))
-        placed = CPU.place(inside, starts_of(sketch.sizes)[t], starts_of(ranks)[s])
-        placed.add_transpose_product(np.ascontiguousarray(sketch.omegas[-1 - side]), explained)
+        explained = backend.xp.zeros((int(ranks.sum()), left.images[0].shape[1]))
+        placed = backend.place(inside, starts_of(sketch.sizes)[t], starts_of(ranks)[s])
+        placed.add_transpose_product(backend.xp.ascontiguousarray(sketch.omegas[-1 - side]), explained)
         level.row_halo(ranks).add_ghosts(explained)
         left.images[-1 - side] -= explained[: left.sizes.sum()]
     upper = pairs[:, 0] < pairs[:, 1]
@@ -199,7 +202,7 @@ def _for_parents(partition: Partition, depth: int, sketch: _Sketch) -> _Sketch:
 def _with_ghost_rows(level: Level, sizes: np.ndarray, owned: np.ndarray) -> np.ndarray:
     if level.halo.team.size == 1:
         return owned
-    rows = np.empty((sizes.sum(), owned.shape[1]))
+    rows = backend_of(owned).empty(int(sizes.sum()), owned.shape[1])
     rows[: len(owned)] = owned
     level.row_halo(sizes).fill_ghosts(rows)
     return rows

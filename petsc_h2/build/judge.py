@@ -83,7 +83,7 @@ class Judge:
         self._norm_ratios: dict[str, float] = {}  # for each method, 2-norm over Frobenius norm of the error
 
         sketch.grow(HELD_OUT if self.tree.n <= settings.max_products else min(HELD_OUT, settings.max_products))
-        largest = self.team.max(np.abs(sketch.images[0]).max(initial=0.0))
+        largest = self.team.max(np.abs(sketch.images[0]).max() if self.tree.local_size else 0.0)
         if largest and not 1e-130 < largest < 1e130:
             raise ValueError(f"the operator's products are of size {largest:.0e}, too extreme to square; scale it")
         self.size = column_size(self.team, sketch.images[0])  # the Frobenius norm

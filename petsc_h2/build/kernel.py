@@ -10,14 +10,14 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+import scipy
 
 from petsc_h2.backend.blocks import Blocks, buckets
 from petsc_h2.backend.threads import one_blas_thread
 from petsc_h2.build.report import Report
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Basis, Hierarchy, both
-from petsc_h2.tree.partition import Partition
+from petsc_h2.tree.partition import Partition, mirrored
 
 Entries = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from row and column positions to their block; local
 
@@ -30,7 +30,8 @@ def build_from_entries(entries: Entries, partition: Partition, rtol: float) -> t
     symmetric = _looks_symmetric(entries, partition)
     for attempt in range(_ATTEMPTS):
         with one_blas_thread():
-            matrix = Composite(_skeletonize(entries, partition, symmetric, rtol / 100 / 5**attempt, 12 * 3**attempt))
+            on_host = _skeletonize(entries, partition, symmetric, rtol / 100 / 5**attempt, 12 * 3**attempt)
+        matrix = Composite(on_host.on(partition.tree.backend))
         norm, error = matrix.two_norm(), _column_error(entries, matrix, attempt)
         if error <= rtol * norm / 2:
             break
@@ -107,20 +108,20 @@ def _skeletonize(entries: Entries, partition: Partition, symmetric: bool, accura
 
 
 def _partners(pairs: np.ndarray) -> dict[int, list[int]]:
-    mirrored = np.concatenate([pairs, pairs[:, ::-1]])
-    return {node: mirrored[members, 1].tolist() for members, (node,) in buckets(mirrored[:, 0])}
+    nodes, others = mirrored(pairs).T
+    return {node: others[members].tolist() for members, (node,) in buckets(nodes)}
 
 
 def _interpolate(block: np.ndarray, accuracy: float, floor: float) -> tuple[np.ndarray, np.ndarray]:
     """Rows `picked`, and ``Eᵀ`` with ``block ≈ E block[picked]``."""
     if block.size == 0:
         return np.zeros(0, np.int64), np.zeros((0, len(block)))
-    triangle, order = qr(np.linalg.qr(block.T, mode="r"), mode="r", pivoting=True)
+    triangle, order = scipy.linalg.qr(np.linalg.qr(block.T, mode="r"), mode="r", pivoting=True)
     pivots = np.abs(np.diag(triangle))
     rank = int((pivots > max(accuracy * pivots[0], floor)).sum())
     interpolation = np.zeros((rank, len(block)))
     if rank:
-        interpolation[:, order] = solve_triangular(triangle[:rank, :rank], triangle[:rank])
+        interpolation[:, order] = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
     return order[:rank], interpolation
 
 

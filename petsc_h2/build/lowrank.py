@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from petsc_h2.backend.devices import backend_of
 from petsc_h2.build.judge import HELD_OUT, Judge
 from petsc_h2.matrix.bases import truncate
 from petsc_h2.matrix.composite import Composite
@@ -34,7 +35,7 @@ class LowRank:
     def __call__(self, x: np.ndarray, side: int = 0) -> np.ndarray:
         out, into = (-1, 0) if side else (0, -1)
         weights = self.mixers[into].T @ self.team.sum(self.images[into].T @ x)
-        return self.images[out] @ (self.mixers[out] @ (self.signs[:, None] * weights))
+        return self.images[out] @ backend_of(x).asarray(self.mixers[out] @ (self.signs[:, None] * weights))
 
     def terms_before_gap(self) -> int:
         """How many terms stand well above the rest; zero if their sizes fall without a gap."""
@@ -48,7 +49,10 @@ class LowRank:
         return LowRank(self.team, self.images, [mixer[:, :count] for mixer in self.mixers], self.signs[:count])
 
     def hierarchy(self, partition: Partition, threshold: float) -> Hierarchy:
-        factors = [images @ mixer for images, mixer in zip(self.images, self.mixers, strict=True)]
+        factors = [
+            images @ partition.tree.backend.asarray(mixer)
+            for images, mixer in zip(self.images, self.mixers, strict=True)
+        ]
         return truncate(outer_product(partition, factors[0], factors[-1], self.signs), threshold)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from petsc_h2.backend.blocks import Blocks, batches, blockwise, stacked
 from petsc_h2.backend.dense import symmetrized, transposed, triangular_factor
+from petsc_h2.backend.devices import to_host
 from petsc_h2.build.judge import HELD_OUT, Judge
 from petsc_h2.matrix.arithmetic import add
 from petsc_h2.matrix.composite import Composite
@@ -29,6 +30,7 @@ class Peeling:
 
     def __init__(self, judge: Judge) -> None:
         self.judge, self.sketch, self.tree, self.partition = judge, judge.sketch, judge.tree, judge.task.partition
+        self.backend = judge.tree.backend
         self.matrix = Composite(Hierarchy.zeros(self.partition))
         self.threshold = judge.threshold
 
@@ -56,13 +58,13 @@ class Peeling:
 
     def _peel_level(self, depth: int) -> None:
         """All pairs of siblings at once: each block becomes ``Q (Aᵀ Q)ᵀ``."""
-        is_first = (self.tree.nodes_of(depth, self.tree.positions) % 2 == 0)[:, None]
+        is_first = self.backend.asarray(self.tree.nodes_of(depth, self.tree.positions)[:, None] % 2 == 0)
         halves = []
         for rows in (is_first, ~is_first)[: self.sketch.sides]:
             basis = self._range(depth, rows)
             halves.append((basis, self._remainder(basis, side=1) * ~rows))
         width = max(basis.shape[1] for basis, _ in halves)
-        left, right = np.zeros((2, self.tree.local_size, width))
+        left, right = self.backend.xp.zeros((2, self.tree.local_size, width))
         for basis, image in halves:
             left[:, : basis.shape[1]] += basis
             right[:, : image.shape[1]] += image
@@ -72,15 +74,16 @@ class Peeling:
 
     def _range(self, depth: int, rows: np.ndarray) -> np.ndarray:
         """For each node in `rows`, an orthonormal basis of its block with its sibling, padded with zero columns."""
-        samples = np.empty((self.tree.local_size, 0))
+        samples = self.backend.xp.empty((self.tree.local_size, 0))
         while True:
             omega = gaussian_columns(
                 self.tree, _BLOCK, self.sketch.seed, self.sketch.products + samples.shape[1], depth
             )
             samples = np.hstack([samples, self._remainder(omega * ~rows) * rows])
-            basis = _node_bases(self.tree, depth, samples, self.threshold * np.sqrt(samples.shape[1]))
+            basis = _node_bases(self.tree, depth, to_host(samples), self.threshold * np.sqrt(samples.shape[1]))
             if basis.shape[1] + _BLOCK <= samples.shape[1]:
-                return _node_bases(self.tree, depth, basis, 0.5)  # again, to restore orthogonality
+                # Again, to restore orthogonality.
+                return self.backend.asarray(_node_bases(self.tree, depth, basis, 0.5))
 
     def _peel_diagonal(self) -> None:
         """With all else taken off, one product gives a column of every diagonal block."""
@@ -88,7 +91,7 @@ class Peeling:
         starts = tree.node_starts(tree.depth)
         within = tree.positions - starts[tree.nodes_of(tree.depth, tree.positions)]
         columns = self.partition.leaf_blocks(
-            self._remainder(1.0 * (within[:, None] == np.arange(np.diff(starts).max())))
+            self._remainder(self.backend.asarray(1.0 * (within[:, None] == np.arange(np.diff(starts).max()))))
         )
         blocks = columns.window(0, 0, columns.rows, columns.rows)
         empty = Hierarchy.zeros(self.partition).bases[0]

@@ -61,4 +61,5 @@ class Settings(Checked):
         None, "Store on the strong partition of this admissibility, and not the weak one", below=100
     )
     monitor: bool = flag("Print the progress of each build")
+    device: str = choice("cpu", "Where the matrix lives and is worked on", "gpu")
     admissibility: str = choice("auto", "The partition that a sketch is fitted on", "weak", "strong")

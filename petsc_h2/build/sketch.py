@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
+import scipy
 
+from petsc_h2.backend.devices import to_host
 from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.random import gaussian_columns
@@ -21,7 +22,7 @@ class Sketch:
 
     def __init__(self, operator: Operator, tree: ClusterTree, seed: int) -> None:
         self.tree, self.seed, self.products = tree, seed, 0
-        self.omega = np.empty((tree.local_size, 0))
+        self.omega = tree.backend.xp.empty((tree.local_size, 0))
         self.images = [self.omega]
         self._operators = [operator]
         self._cores = [np.empty((0, 0))] * 2
@@ -55,7 +56,8 @@ class Sketch:
         side %= self.sides
         if self._omega_lu is None:
             return self.spend(self._operators[side], x)
-        return self.images[side][:, : self.tree.n] @ lu_solve(self._omega_lu, np.concatenate(self.tree.team.gather(x)))
+        weights = scipy.linalg.lu_solve(self._omega_lu, np.concatenate(self.tree.team.gather(to_host(x))))
+        return self.images[side][:, : self.tree.n] @ self.tree.backend.asarray(weights)
 
     def spend(self, operator: Operator, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         y = np.empty_like(x) if out is None else out
@@ -91,4 +93,4 @@ class Sketch:
             wider.append(images)
         self.omega, self.images = omega, wider
         if columns == self.tree.n:
-            self._omega_lu = lu_factor(np.concatenate(self.tree.team.gather(self.omega)))
+            self._omega_lu = scipy.linalg.lu_factor(np.concatenate(self.tree.team.gather(to_host(self.omega))))

@@ -35,7 +35,7 @@ def push_down(partition: Partition, terms: list[Term]) -> Hierarchy:
     for depth, (above, term) in enumerate(pairwise(terms), 1):
         level, parents, sizes = levels[depth], above.diagonal, bases[0].sizes[depth]
         children = levels[depth - 1].children
-        (first, second), (a, b), shares = children.T, sizes[children.T], Blocks(sizes, sizes)
+        (first, second), (a, b), shares = children.T, sizes[children.T], Blocks(sizes, sizes, tree.backend)
         shares[first].add_at(0, 0, parents.window(0, 0, a, a))
         shares[second].add_at(0, 0, parents.window(a, a, b, b))
         level.block_halo(shares).add_ghosts(shares.data)

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Blocks
+from petsc_h2.backend.blocks import Batch, Blocks
 from petsc_h2.backend.dense import symmetrized, transposed
-from petsc_h2.backend.threads import in_parallel
 from petsc_h2.invert.pivots import Pivots, Roots
-from petsc_h2.invert.split import Batch, Split
+from petsc_h2.invert.split import Split
 
 
 @dataclass(frozen=True)
@@ -39,16 +38,20 @@ def eliminate(
 ) -> tuple[Elimination, Blocks]:
     """And the fronts of what is kept. Not collective."""
     interiors, kept, gone = split.interiors, split.kept, split.sizes - split.kept
-    schur, local, restrict = Blocks(kept, kept), Blocks(interiors, interiors), Blocks(kept, interiors)
+    backend = fronts.backend
+    schur, local = Blocks(kept, kept, backend), Blocks(interiors, interiors, backend)
+    restrict = Blocks(kept, interiors, backend)
     schur[gone == 0].add_at(0, 0, fronts[gone == 0])
     halves = None
     if with_halves:
         shapes = (split.skeletons, interiors), (gone, interiors), (gone, interiors), (gone, kept)
-        halves = Halves(*(Blocks(*shape) for shape in shapes))
+        halves = Halves(*(Blocks(rows, cols, backend) for rows, cols in shapes))
 
     def eliminate_batch(batch: Batch) -> Pivots:
         members, (_, b, k) = batch
-        front = split.rotated(members, np.ascontiguousarray(transposed(split.rotated(members, fronts.take(members)))))
+        front = split.rotated(
+            members, backend.xp.ascontiguousarray(transposed(split.rotated(members, fronts.take(members))))
+        )
         stay, go = slice(b + k), slice(b + k, None)
         roots = take_roots(symmetrized(front[:, go, go]))
         crossing, rotation = roots.inverse @ front[:, go, stay], split.rotation(members) if k else None
@@ -60,11 +63,12 @@ def eliminate(
         local.put(members, transposed(whiten) @ whiten)
         restrict.put(members, restriction)
         if halves is not None:
+            colour = transposed(roots.root)
             halves.whiten.put(members, whiten)
             halves.crossing.put(members, crossing)
-            halves.colour.put(members, transposed(roots.root) if k == 0 else transposed(roots.root) @ rotation[:, k:])
+            halves.colour.put(members, colour if rotation is None else colour @ rotation[:, k:])
             if rotation is not None:
                 halves.skeleton.put(members, rotation[:, :k])
         return roots.pivots
 
-    return Elimination(local, restrict, halves, sum(in_parallel(eliminate_batch, split.batches), Pivots())), schur
+    return Elimination(local, restrict, halves, sum(backend.map(eliminate_batch, split.batches), Pivots())), schur

@@ -56,7 +56,7 @@ def factorize(
     usual = norm + _median_magnitude(tree.team, diagonal)
     if usual and tree.team.any((diagonal > _OUTLIER * usual).any()):
         weights = np.sqrt(np.maximum(diagonal / (_OUTLIER * usual), 1))
-        matrix = matrix.diagonally_scaled(shrink := 1 / weights, shrink)
+        matrix = matrix.diagonally_scaled(shrink := tree.backend.asarray(1 / weights), shrink)
         sparse = sparse.diagonally_scaled(shrink, shrink)
 
     rows, cols, values = sparse.entries()

@@ -47,7 +47,11 @@ class Join:
         levels = matrix.partition.levels
         children, (first, second) = levels[self.depth + 1].share(children), levels[self.depth].children.T
         a, sizes = children.rows[first], children.rows[first] + children.rows[second]
-        fronts, across, couplings = Blocks(sizes, sizes), self.across, matrix.couplings[0][self.depth + 1]
+        fronts, across, couplings = (
+            Blocks(sizes, sizes, children.backend),
+            self.across,
+            matrix.couplings[0][self.depth + 1],
+        )
         fronts.add_at(0, 0, children[first])
         fronts.add_at(a, a, children[second])
         if across is None and couplings.entries.any():
@@ -71,7 +75,7 @@ def join(matrix: Hierarchy, depth: int, children: Outside) -> tuple[Join, Outsid
     sizes, move = partition.to_parents(depth + 1, children.sizes)
     shared, (first, second) = below.share(children.bases), level.children.T
     a = shared.rows[first]
-    bases = Blocks(sizes, matrix.bases[0].transfers[depth].rows)
+    bases = Blocks(sizes, matrix.bases[0].transfers[depth].rows, tree.backend)
     if bases.entries.any():
         for row, child, half in zip((0, a), (first, second), matrix.bases[0].halves(partition, depth), strict=True):
             bases.add_at(row, 0, blockwise(times_transposed, shared[child], half))
@@ -84,7 +88,7 @@ def join(matrix: Hierarchy, depth: int, children: Outside) -> tuple[Join, Outsid
         links = children.links + far
         siblings = links.pairs[:, 0] >> 1 == links.pairs[:, 1] >> 1
         across, parents = (
-            Blocks(a, sizes - a),
+            Blocks(a, sizes - a, tree.backend),
             np.searchsorted(level.nodes[: level.owned], links.pairs[siblings, 0] >> 1),
         )
         across[parents].add_at(0, 0, links.blocks[siblings])
@@ -97,7 +101,8 @@ def _between_parents(tree: ClusterTree, depth: int, links: Links, first_sizes: n
     keys, blocks = to_owners(tree, depth, np.hstack([links.pairs >> 1, links.pairs & 1]), links.blocks)
     _, first, which = np.unique(pair_keys(keys), return_index=True, return_inverse=True)
     level = view(tree, depth, keys[first, :2])
-    total = Blocks(*np.ascontiguousarray(level.with_ghosts(sizes)[level.pairs.T]))
+    heights, widths = level.with_ghosts(sizes)[level.pairs.T]
+    total = Blocks(heights, widths, tree.backend)
     rows, cols = level.with_ghosts(first_sizes)[level.pairs[which].T] * keys[:, 2:].T
     total[which].add_at(rows, cols, blocks)
     return Links(keys[first, :2], total)

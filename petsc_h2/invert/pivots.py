@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from petsc_h2.backend.dense import transposed
+from petsc_h2.backend.devices import backend_of
 
 # A pivot that shrinks to this share of its diagonal entry is rounding error, whatever its sign.
 _CANCELLED = 1e-14
@@ -38,7 +39,7 @@ class Roots:
 
 def exact_roots(pivots: np.ndarray) -> Roots:
     try:
-        root = np.linalg.cholesky(pivots)
+        root = backend_of(pivots).cholesky(pivots)
     except np.linalg.LinAlgError:
         raise NotPositiveDefinite from None
     diagonal = np.diagonal(root, axis1=1, axis2=2)

@@ -64,7 +64,7 @@ class Plan:
     ) -> Iterator[Step]:
         """Factor the matrix plus the `routed` values of the sparse term. Collective."""
         tree, outside, strong = matrix.partition.tree, self._outside, False
-        fronts = matrix.diagonal.scaled(1.0)
+        fronts = matrix.diagonal.scaled(1.0)  # a copy
         for index, depth in enumerate(reversed(range(tree.depth + 1))):
             if index < len(self._levels):
                 level = self._levels[index]
@@ -76,7 +76,7 @@ class Plan:
             if level.join is not None:
                 fronts = level.join.fronts(matrix, fronts)
             which, nodes, within = level.places
-            fronts.data[fronts.offsets[nodes] + within] += values[which]
+            fronts.data[tree.backend.asarray(fronts.offsets[nodes] + within)] += tree.backend.asarray(values[which])
             move = level.join.move if level.join else None
             if level.split is not None:
                 with tree.team.agree():

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
+from petsc_h2.backend.base import Array
 from petsc_h2.backend.blocks import blockwise, starts_of
-from petsc_h2.backend.compiled import CPU
+from petsc_h2.backend.dense import identity_like
+from petsc_h2.backend.devices import backend_of
 from petsc_h2.backend.threads import one_blas_thread
 from petsc_h2.invert.plan import Step
 from petsc_h2.tree.cluster import ClusterTree
@@ -21,7 +22,7 @@ class _Buffer:
 
     def __init__(self, stage: Stage, columns: int) -> None:
         count, kept = stage.interior_count, stage.kept_count
-        self.whole = np.empty((2 * count + stage.with_ghosts_count, columns))
+        self.whole = stage.backend.empty(2 * count + stage.with_ghosts_count, columns)
         self.result, self.interior = self.whole[:count], self.whole[count : 2 * count]
         self.gathered, self.with_ghosts = self.whole[count : 2 * count + kept], self.whole[2 * count :]
         self.kept, self.ghosts = self.with_ghosts[:kept], self.with_ghosts[kept:]
@@ -32,28 +33,43 @@ class Stage:
 
     def __init__(self, step: Step, single: bool) -> None:
         split, local, near = step.split, step.elimination.local, step.neighbours
+        self.backend = backend = split.backend
         self._move, (self._gather, self._skeletons, self._back) = step.move, split.gathers
         sizes = near.level.with_ghosts(split.kept) if near else split.kept
         self.interior_count, self.kept_count = int(split.interiors.sum()), int(split.kept.sum())
         self.with_ghosts_count, self.halo = int(sizes.sum()), near.level.row_halo(sizes) if near else None
         self.interior_starts, self.kept_starts = starts_of(split.interiors), starts_of(sizes)
 
-        self.local = CPU.place_symmetric(blockwise(_padded, local) if single else local, self.interior_starts, single)
+        self.local = backend.place_symmetric(
+            blockwise(_padded, local) if single else local, self.interior_starts, single
+        )
         own = self.kept_starts[: len(split.kept)]
-        self._restrictions = [CPU.place(step.elimination.restrict, own, self.interior_starts, single)]
+        self._restrictions = [backend.place(step.elimination.restrict, own, self.interior_starts, single)]
         if near:
             t, s = near.level.pairs.T
-            self._restrictions.append(CPU.place(near.restrict, self.kept_starts[s], self.interior_starts[t], single))
+            self._restrictions.append(
+                backend.place(near.restrict, self.kept_starts[s], self.interior_starts[t], single)
+            )
+        self.restrictions = [each.add_product for each in self._restrictions]
+        self._has_boundary = bool(split.boundaries.any())
         self.nbytes = sum(each.nbytes for each in (self.local, *self._restrictions))
 
-    def up(self, below: np.ndarray, buffer: _Buffer) -> None:
-        """``kept = [boundary; 0] + restrict interior``."""
-        below = below if self._move is None else self._move.fetch(below)
-        np.take(below, self._gather, axis=0, out=buffer.gathered, mode="clip")
-        buffer.whole[self._skeletons] = 0
-        with self.adding_to_kept(buffer):
-            for restriction in self._restrictions:
-                restriction.add_product(buffer.interior, buffer.with_ghosts)
+    def gather(self, below: Array, buffer: _Buffer) -> None:
+        """Fill the interior, and ``kept = [boundary; 0]``."""
+        self.backend.take_rows(below if self._move is None else self._move.fetch(below), self._gather, buffer.gathered)
+        if self._has_boundary:
+            buffer.whole[self._skeletons] = 0
+        else:
+            buffer.kept.fill(0.0)
+
+    def add_to_kept(self, products: Sequence[Callable[[Array, Array], None]], x: Array, buffer: _Buffer) -> None:
+        """Add each product with `x`, in the rows of the nodes and of their neighbours."""
+        if self.halo is not None:
+            buffer.ghosts.fill(0.0)
+        for add_product in products:
+            add_product(x, buffer.with_ghosts)
+        if self.halo is not None:
+            self.halo.add_ghosts(buffer.with_ghosts)
 
     def add_from_kept(self, buffer: _Buffer) -> None:
         """``result += restrictᵀ kept``."""
@@ -65,40 +81,31 @@ class Stage:
     def down(self, buffer: _Buffer, below: np.ndarray) -> None:
         """Put the result and the boundary back in the order of the rows below."""
         if self._move is None:
-            np.take(buffer.whole, self._back, axis=0, out=below, mode="clip")
+            self.backend.take_rows(buffer.whole, self._back, below)
         else:
-            below[:] = self._move.give_back(buffer.whole[self._back])
-
-    @contextmanager
-    def adding_to_kept(self, buffer: _Buffer) -> Iterator[None]:
-        if self.halo is not None:
-            buffer.ghosts[:] = 0
-        yield
-        if self.halo is not None:
-            self.halo.add_ghosts(buffer.with_ghosts)
+            self._move.give_back(buffer.whole[self._back], below)
 
 
 def _padded(local: np.ndarray) -> np.ndarray:
     """With enough on the diagonal to stay positive semidefinite when rounded to float32."""
-    size = local.shape[1]
-    return local * (1 + size * 2.0**-24 * np.eye(size))
+    return local * (1 + local.shape[1] * 2.0**-24 * identity_like(local))
 
 
 class _Root:
     """One step's part of ``W``, beyond its `Stage`."""
 
     def __init__(self, step: Step, stage: Stage) -> None:
-        halves, near = step.elimination.halves, step.neighbours
+        halves, near, backend = step.elimination.halves, step.neighbours, stage.backend
         assert halves is not None
         self.labels, starts = step.split.eliminated_labels, starts_of(halves.whiten.rows)
         own = stage.kept_starts[: len(starts)]
-        self.whiten = CPU.place(halves.whiten, starts, stage.interior_starts)
-        self.colour = CPU.place(halves.colour, starts, stage.interior_starts)
-        self.skeleton = CPU.place(halves.skeleton, own + step.split.boundaries, stage.interior_starts)
-        self.crossings = [CPU.place(halves.crossing, starts, own)]
+        self.whiten = backend.place(halves.whiten, starts, stage.interior_starts)
+        self.colour = backend.place(halves.colour, starts, stage.interior_starts)
+        self.skeleton = backend.place(halves.skeleton, own + step.split.boundaries, stage.interior_starts)
+        self.crossings = [backend.place(halves.crossing, starts, own)]
         if near:
             t, s = near.level.pairs.T
-            self.crossings.append(CPU.place(near.crossing, starts[t], stage.kept_starts[s]))
+            self.crossings.append(backend.place(near.crossing, starts[t], stage.kept_starts[s]))
 
 
 class Sweeps:
@@ -113,68 +120,78 @@ class Sweeps:
     ) -> None:
         """`stages` run from the leaves to the root. They factor the matrix with its rows and columns over `weights`."""
         self._tree, self._stages, self.steps = tree, stages, steps
-        self._weights = None if weights is None else weights[:, None]
-        self._spare: list[list[_Buffer]] = []  # for one column; a list, since threads may solve at once
+        self._weights = None if weights is None else tree.backend.asarray(weights[:, None])
+        self._spare: dict[int, list[_Buffer]] = {}  # for one column
 
-    def solve(self, b: np.ndarray) -> np.ndarray:
-        with self._buffers(b.shape[1]) as buffers:
-            self._up(b, buffers)
-            for stage, buffer in zip(self._stages, buffers, strict=True):
-                stage.local.set_product(buffer.interior, buffer.result)
-            return self._down(buffers)
+    def solve(self, b: Array) -> Array:
+        return self._in_panels(self._solve, b)
 
-    def whiten(self, b: np.ndarray) -> np.ndarray:
+    def whiten(self, b: Array) -> Array:
         """``W⁻¹ b``."""
-        z = np.empty((self._root_ends[-1], b.shape[1]))
-        with self._buffers(b.shape[1]) as buffers:
-            self._up(b, buffers)
-            for root, buffer, part in zip(self._roots, buffers, self._by_stage(z), strict=True):
-                root.whiten.set_product(buffer.interior, part)
-        return self._labelled.give_back(z)
+        return self._in_panels(self._whiten, b)
 
-    def inv_sqrt(self, z: np.ndarray) -> np.ndarray:
+    def inv_sqrt(self, z: Array) -> Array:
         """``W⁻ᵀ z``."""
-        with self._buffers(z.shape[1]) as buffers:
-            for root, buffer, part in zip(self._roots, buffers, self._by_stage(self._labelled.fetch(z)), strict=True):
-                root.whiten.set_transpose_product(part, buffer.result)
-            return self._down(buffers)
+        return self._in_panels(self._inv_sqrt, z)
 
-    def sqrt(self, z: np.ndarray) -> np.ndarray:
+    def sqrt(self, z: Array) -> Array:
         """``W z``."""
-        x, parts = np.empty_like(z), self._by_stage(self._labelled.fetch(z))
-        with self._buffers(z.shape[1]) as buffers:
-            for i in reversed(range(len(buffers))):
-                stage, root, buffer = self._stages[i], self._roots[i], buffers[i]
-                with stage.adding_to_kept(buffer):
-                    for crossing in root.crossings:
-                        crossing.add_transpose_product(parts[i], buffer.with_ghosts)
-                root.colour.set_transpose_product(parts[i], buffer.result)
-                root.skeleton.add_transpose_product(buffer.kept, buffer.result)
-                stage.down(buffer, buffers[i - 1].kept if i else x)
-        return x if self._weights is None else x * self._weights
+        return self._in_panels(self._sqrt, z)
 
-    def _up(self, rows: np.ndarray, buffers: list[_Buffer]) -> None:
+    def _in_panels(self, sweep: Callable[[Array, Array, list[_Buffer]], None], vectors: Array) -> Array:
+        """Host vectors make the trip to a factor on a device, and back."""
+        backend, buffers = self._tree.backend, self._spare.pop(vectors.shape[1], None)  # no other thread gets them
+        source, result = backend.asarray(vectors), backend.xp.empty(vectors.shape)
+        for first in range(0, vectors.shape[1], backend.panel):
+            panel, target = source[:, first : first + backend.panel], result[:, first : first + backend.panel]
+            if buffers is None or buffers[0].whole.shape[1] != panel.shape[1]:
+                buffers = [_Buffer(stage, panel.shape[1]) for stage in self._stages]
+            sweep(panel, target, buffers)
+        if buffers and vectors.shape[1] == 1:
+            self._spare[1] = buffers
+        return backend_of(vectors).asarray(result)
+
+    def _solve(self, b: Array, x: Array, buffers: list[_Buffer]) -> None:
+        # The blocks that the way down reads again are those that were read last, and are still in cache.
+        self._up(b, buffers, lambda i, interior: self._stages[i].local.set_product(interior, buffers[i].result))
+        self._down(buffers, x)
+
+    def _whiten(self, b: Array, z: Array, buffers: list[_Buffer]) -> None:
+        whitened = self._tree.backend.empty(self._root_ends[-1], b.shape[1])
+        parts = self._by_stage(whitened)
+        self._up(b, buffers, lambda i, interior: self._roots[i].whiten.set_product(interior, parts[i]))
+        self._labelled.give_back(whitened, z)
+
+    def _inv_sqrt(self, z: Array, x: Array, buffers: list[_Buffer]) -> None:
+        for root, buffer, part in zip(self._roots, buffers, self._by_stage(self._labelled.fetch(z)), strict=True):
+            root.whiten.set_transpose_product(part, buffer.result)
+        self._down(buffers, x)
+
+    def _sqrt(self, z: Array, x: Array, buffers: list[_Buffer]) -> None:
+        parts = self._by_stage(self._labelled.fetch(z))
+        for i in reversed(range(len(buffers))):
+            stage, root, buffer = self._stages[i], self._roots[i], buffers[i]
+            stage.add_to_kept([crossing.add_transpose_product for crossing in root.crossings], parts[i], buffer)
+            root.colour.set_transpose_product(parts[i], buffer.result)
+            root.skeleton.add_transpose_product(buffer.kept, buffer.result)
+            stage.down(buffer, buffers[i - 1].kept if i else x)
+        if self._weights is not None:
+            x *= self._weights
+
+    def _up(self, rows: Array, buffers: list[_Buffer], visit: Callable[[int, Array], None]) -> None:
         rows = rows if self._weights is None else rows / self._weights
-        for stage, buffer in zip(self._stages, buffers, strict=True):
-            stage.up(rows, buffer)
+        for i, (stage, buffer) in enumerate(zip(self._stages, buffers, strict=True)):
+            stage.gather(rows, buffer)
+            visit(i, buffer.interior)
+            stage.add_to_kept(stage.restrictions, buffer.interior, buffer)
             rows = buffer.kept
 
-    def _down(self, buffers: list[_Buffer]) -> np.ndarray:
-        x = np.empty((self._tree.local_size, buffers[0].whole.shape[1]))
+    def _down(self, buffers: list[_Buffer], x: Array) -> None:
         for i in reversed(range(len(buffers))):
             self._stages[i].add_from_kept(buffers[i])
             self._stages[i].down(buffers[i], buffers[i - 1].kept if i else x)
-        return x if self._weights is None else x / self._weights
-
-    @contextmanager
-    def _buffers(self, columns: int) -> Iterator[list[_Buffer]]:
-        spare = self._spare if columns == 1 else []
-        try:
-            buffers = spare.pop()
-        except IndexError:
-            buffers = [_Buffer(stage, columns) for stage in self._stages]
-        yield buffers
-        spare.append(buffers)
+        if self._weights is not None:
+            x /= self._weights
 
     @cached_property
     def _roots(self) -> list[_Root]:

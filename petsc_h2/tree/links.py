@@ -36,6 +36,6 @@ class Links:
         """One block for each pair, in order, on the owner of its row node. Collective."""
         parts = self.at_owners(tree, depth)
         _, first, which = np.unique(pair_keys(parts.pairs), return_index=True, return_inverse=True)
-        total = Blocks(parts.blocks.rows[first], parts.blocks.cols[first])
+        total = Blocks(parts.blocks.rows[first], parts.blocks.cols[first], self.blocks.backend)
         total[which].add_at(0, 0, parts.blocks)
         return Links(parts.pairs[first], total)

@@ -56,7 +56,7 @@ class Level:
         """Extend one block for each owned node to one for each slot."""
         if not self.halo.sends and not self.halo.receives:
             return owned
-        blocks = Blocks(self.with_ghosts(owned.rows), self.with_ghosts(owned.cols))
+        blocks = Blocks(self.with_ghosts(owned.rows), self.with_ghosts(owned.cols), owned.backend)
         blocks[: self.owned].add_at(0, 0, owned)
         self.block_halo(blocks).fill_ghosts(blocks.data)
         return blocks

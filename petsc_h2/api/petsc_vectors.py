@@ -1,0 +1,35 @@
+"""The entries of a PETSc Vec. Those of a CUDA Vec pass to and from CuPy by DLPack, and never visit the host."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from petsc_h2.backend.base import Array, Backend
+from petsc_h2.backend.compiled import CPU
+from petsc_h2.backend.devices import backend_of, to_host
+
+_DLPACK_CUDA = 2
+
+
+def read_vec(vec: Any, backend: Backend) -> Array:
+    """Its local entries on a backend, only to be read."""
+    if not _shares_device(vec, backend):
+        return backend.asarray(vec.array_r)
+    entries = backend.xp.from_dlpack(vec.toDLPack("r"))
+    backend.xp.cuda.runtime.deviceSynchronize()  # petsc4py ignores DLPack's streams
+    return entries
+
+
+def write_vec(vec: Any, values: Array) -> None:
+    backend = backend_of(values)
+    if not _shares_device(vec, backend):
+        vec.array[:] = to_host(values)
+        return
+    entries = backend.xp.from_dlpack(vec.toDLPack("w"))
+    backend.xp.cuda.runtime.deviceSynchronize()
+    entries[:] = values
+    backend.xp.cuda.runtime.deviceSynchronize()
+
+
+def _shares_device(vec: Any, backend: Backend) -> bool:
+    return backend is not CPU and vec.__dlpack_device__()[0] == _DLPACK_CUDA

@@ -1,0 +1,123 @@
+"""From products to solves on a device, against the CPU and dense algebra."""
+
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.spatial.distance import cdist
+
+import petsc_h2
+from petsc_h2.backend.devices import backend_named, backend_of, to_host
+from petsc_h2.invert import plan
+from support import WORLD, Counted, cloud, covariance, dense, entries, graph_laplacian, mine, relative_error, shell
+
+N = 300
+POINTS = cloud(N)
+MATRIX = covariance(POINTS)
+
+
+def on_device(gpu, matrix):
+    def apply(x):
+        assert backend_of(x) is gpu
+        return gpu.asarray(Counted(matrix)(to_host(x)))
+
+    return apply
+
+
+def compress(operator, **settings):
+    return petsc_h2.compress(operator, POINTS[mine(N)], comm=WORLD, **{"rtol": 1e-2, "leafsize": 12} | settings)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "settings",
+    [{"method": name} for name in ("auto", "lowrank", "hybrid", "peeling")]
+    + [{"admissibility": "strong", "method": "sketch"}, {"eta": 0.9}, {"rtol": 1e-10}],
+    ids=str,
+)
+def test_a_build_is_that_of_the_cpu(gpu, settings):
+    found, expected = compress(on_device(gpu, MATRIX), device="gpu", **settings), compress(Counted(MATRIX), **settings)
+    assert found.report.products == expected.report.products
+    repeats_to = 1e-2 if settings.get("method") == "peeling" else 1e-7  # rounding changes its choices
+    assert relative_error(entries(found), entries(expected)) < repeats_to
+
+
+@pytest.mark.mpi
+def test_every_kind_of_operator_and_source(gpu, tmp_path):
+    rows, skew, laplacian = mine(N), MATRIX * POINTS[:, 0], graph_laplacian(POINTS)
+    first = compress(MATRIX[rows], device="gpu")
+    first.save(path := WORLD.bcast(tmp_path) / "matrix.h5")
+    settings = {"comm": WORLD, "device": "gpu"}
+    for h, truth in [
+        (first, MATRIX),
+        (compress(gpu.asarray(skew[rows]), transpose=True, device="gpu"), skew),
+        (compress(shell(Counted(MATRIX)), device="gpu"), MATRIX),
+        (compress(2 * MATRIX[rows], previous=first, precondition=(laplacian + sp.eye_array(N))[rows]), 2 * MATRIX),
+        (petsc_h2.from_kernel(lambda x, y: np.exp(-cdist(x, y) / 0.3), POINTS[rows], leafsize=12, **settings), MATRIX),
+        (petsc_h2.from_sparse(laplacian[rows], POINTS[rows], **settings), laplacian.toarray()),
+        (petsc_h2.load(path, local_size=len(POINTS[rows]), **settings), MATRIX),
+        (first.update(POINTS[rows]).diagonal_scale(POINTS[rows, 0]), POINTS[:, :1] * (MATRIX + POINTS @ POINTS.T)),
+        (petsc_h2.inverse(first.shift(50.0), rtol=1e-3), np.linalg.inv(MATRIX + 50 * np.eye(N))),
+    ]:
+        assert backend_of(h @ gpu.asarray(np.ones(len(POINTS[rows])))) is gpu
+        assert relative_error(entries(h), truth) < 1e-2
+    assert np.allclose(first.diagonal(), np.diag(entries(first))[rows])
+    with pytest.raises(ValueError, match="one matrix is on the CPU and one on the GPU"):
+        first + compress(MATRIX[rows])
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("kind", ["sparse", "penalty", "lifted", "strong", "single"])
+def test_the_factor_is_that_of_the_cpu(gpu, monkeypatch, kind):
+    monkeypatch.setattr(plan, "WIDE_FRONT", 20)
+    shift = {"lifted": -0.5, "penalty": 1 + 1e20 * (POINTS[:, 0] < 0.1)}.get(kind, 1.0)
+    sparse = sp.diags_array(shift * np.ones(N), format="csr") + (kind == "sparse") * graph_laplacian(POINTS)
+    found, expected = (
+        (compress(MATRIX[mine(N)], device=device, eta=0.9 if kind == "strong" else None) + sparse[mine(N)]).factor(
+            1e-9, precision="single" if kind == "single" else "double"
+        )
+        for device in ("gpu", "cpu")
+    )
+    root, inverse = dense(found.sqrt, N), dense(lambda b: to_host(found.solve(gpu.asarray(b))), N)
+    assert (found.report.lifted > 0) == (kind == "lifted")
+    assert found.logdet() == pytest.approx(expected.logdet())
+    assert relative_error(inverse, dense(expected.solve, N)) < 1e-5
+    assert relative_error(dense(found.inv_sqrt, N).T @ root, np.eye(N)) < 1e-5
+
+
+def test_launches_grow_with_the_levels_and_the_data_stays_on_the_device(counts):
+    gpu, found = backend_named("gpu"), []
+    for n in (2**11, 2**14):
+        ramp = gpu.asarray(np.linspace(1, 2, n)[:, None])
+
+        def semiseparable(x, ramp=ramp, n=n):
+            return 3 * x + (ramp * np.cumsum(x, axis=0) + np.cumsum((ramp * x)[::-1], axis=0)[::-1]) / n
+
+        marks = []
+        counts.reset()
+        h = petsc_h2.compress(semiseparable, np.arange(n), rtol=1e-9, method="sketch", device="gpu")
+        marks.append(counts.launches)
+        # The Gaussian columns go up. The rest is indices and small reductions.
+        assert counts.bytes < 1.5 * 8 * n * h.report.products
+        counts.reset()
+        factor = h.factor()
+        marks.append(counts.launches)
+        assert counts.bytes < 0.1 * factor.nbytes
+        b = h @ ramp
+        factor.solve(b)
+        counts.reset()
+        x = factor.solve(b)
+        assert counts.transfers == 0
+        found.append(np.array([*marks, counts.launches]))
+        assert np.allclose(to_host(x), to_host(ramp))
+    assert (found[1] < 2 * found[0]).all()  # for 8 times the nodes
+
+
+@pytest.mark.mpi
+def test_a_missing_device_is_an_error_on_all_ranks_before_any_product(counts, monkeypatch):
+    if WORLD.rank == 0:
+        monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(RuntimeError, match="CuPy cannot be imported"):
+        compress(operator := Counted(MATRIX), device="gpu")
+    assert operator.products == 0
