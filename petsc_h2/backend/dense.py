@@ -8,6 +8,8 @@ from petsc_h2.backend.devices import backend_of
 
 # A Gram matrix loses singular values below sqrt(eps) of the largest; this leaves a margin.
 _GRAM_RESOLUTION = 1e-6
+_CUBE_RESOLUTION = 1e-4  # the same for a product of three
+_LEAST_HALF = 24
 
 
 def transposed(stack: np.ndarray) -> np.ndarray:
@@ -51,11 +53,25 @@ def row_least_squares(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return transposed(np.linalg.solve(rows @ transposed(rows), rows @ transposed(values)))
 
 
-def left_singular(stack: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
-    """Left singular vectors and descending values of wide matrices, accurate down to `resolution`."""
-    gram = stack @ transposed(stack)
-    if resolution >= _GRAM_RESOLUTION * np.sqrt(float(np.trace(gram, axis1=1, axis2=2).max())):
-        squares, vectors = np.linalg.eigh(gram)
-        return vectors[:, :, ::-1], np.sqrt(np.maximum(squares[:, ::-1], 0))
+def left_singular(stack: np.ndarray, resolution: float, sketched: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Left singular vectors and descending values of wide matrices, accurate down to `resolution`.
+
+    If the columns are `sketched`, that is random mixtures, it may leave out some whose values are below that.
+    """
+    gram, half = stack @ transposed(stack), stack.shape[1] // 2
+    size = np.sqrt(float(np.trace(gram, axis1=1, axis2=2).max()))
+    if sketched and _LEAST_HALF <= half <= stack.shape[2] and resolution >= _CUBE_RESOLUTION * size:
+        # One step of subspace iteration, and an eigenproblem of half the size, take a third of the time.
+        span = np.linalg.qr(gram @ stack[:, :, :half])[0]
+        vectors, values = _from_gram(transposed(span) @ gram @ span)
+        if float(values[:, 2 * half // 3].max()) < resolution:
+            return span @ vectors, values
+    if resolution >= _GRAM_RESOLUTION * size:
+        return _from_gram(gram)
     vectors, values, _ = np.linalg.svd(transposed(triangular_factor(transposed(stack))))
     return vectors, values
+
+
+def _from_gram(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    squares, vectors = np.linalg.eigh(gram)
+    return vectors[:, :, ::-1].copy(), np.sqrt(np.maximum(squares[:, ::-1], 0))

@@ -144,11 +144,11 @@ def _bases(
     m, gain = far[0].shape[1], np.sqrt(freedom)  # of a Gaussian block with that many columns
     if not limits.any():
         return limits, [each[:, :0, :m] for each in far], 0.0
-    vectors, spectra = zip(*(left_singular(each, threshold * gain) for each in far), strict=True)
+    vectors, spectra = zip(*(left_singular(each, threshold * gain, len(far) == 1) for each in far), strict=True)
     values = to_host(np.maximum(spectra[0], spectra[-1])) / gain
     wanted = -(-(values > threshold).sum(axis=1) // step) * step
     ranks = np.minimum(np.minimum(wanted, limits), min(m, max(freedom - OVERSAMPLING, 0)))
-    kept = np.arange(m) < ranks[:, None]
+    kept = np.arange(values.shape[1]) < ranks[:, None]
     backend, most = backend_of(far[0]), int(ranks.max())
     mask = backend.asarray(kept[:, :most, None])
     transfers = [backend.xp.ascontiguousarray(transposed(each)[:, :most] * mask) for each in vectors]

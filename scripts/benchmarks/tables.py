@@ -6,6 +6,7 @@ import subprocess
 import sys
 import timeit
 from argparse import Namespace
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -83,7 +84,7 @@ def parallel(options: Namespace) -> None:
 
 
 def messages(options: Namespace) -> None:
-    """Counts on the rank that sends most, with about 4,096 rows a rank, and a line in log₂ of the ranks through them."""
+    """Counts of the rank that sends most, at 4,096 rows a rank, and a line in log₂ of the ranks through them."""
     names = [f"{name} {unit}" for name in ("product", "solve", "factor", "build") for unit in ("messages", "bytes")]
     heading("ranks|n|products|residual|" + "|".join(name.replace("bytes", "kB") for name in names))
     counts, sizes, scales = [], (2, 4, 8), np.tile([1, 1e3], 4)
@@ -107,7 +108,7 @@ def start(options: Namespace) -> None:
     }
     heading("program|seconds|ours over it")
     seconds = {
-        name: min(timeit.repeat(lambda code=code: subprocess.run([sys.executable, "-c", code], check=True), number=1))
+        name: min(timeit.repeat(partial(subprocess.run, [sys.executable, "-c", code], check=True), number=1))
         for name, code in programs.items()
     }
     for name, value in seconds.items():
