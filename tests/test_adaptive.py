@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 import petsc_h2
+from petsc_h2.petsc import model
 from support import (
     WORLD,
     Counted,
@@ -111,6 +112,41 @@ def test_many_solves_buy_samples_and_become_cheap(options, capfd):
     assert 4 * counts[-1] < counts[0]
     said = capfd.readouterr().out
     assert ("would pay for 96 samples" in said and "so they stay" in said) == (WORLD.rank == 0)
+
+
+@pytest.fixture
+def factored(monkeypatch):
+    """Gains an item at each factorization."""
+    calls, factorize = [], model.factorize
+    monkeypatch.setattr(model, "factorize", lambda *given: calls.append(None) or factorize(*given))
+    return calls
+
+
+@pytest.mark.parametrize("growth", [0.0, 0.05])
+def test_a_newton_step_factors_about_once_and_only_if_pmat_has_changed(growth, factored):
+    operator = Counted(MISFIT + PENALTY)
+    ksp = make_ksp(operator, PENALTY)
+    solve(ksp, operator)
+    factored.clear()
+    for step in range(1, 11):
+        operator.matrix = MISFIT + (1 + growth * step) * PENALTY
+        ksp.setOperators(ksp.getOperators()[0], aij((1 + growth * step) * PENALTY))
+        ksp.setTolerances(rtol=1e-2)
+        x, b = ksp.getOperators()[0].createVecs()
+        b.array[:] = np.random.default_rng(step).standard_normal(N)[mine(N)]
+        ksp.solve(b, x)
+        assert ksp.getConvergedReason() > 0
+    assert 10 <= len(factored) <= 15 if growth else len(factored) <= 5
+
+
+def test_a_change_of_pmat_in_the_rows_of_one_rank_is_seen():
+    operator = Counted(1e4 * PENALTY.toarray())
+    ksp = make_ksp(operator, 1e4 * PENALTY)
+    solve(ksp, operator)
+    changed = sp.csr_array(1e4 * PENALTY + sp.diags_array(1e6 * SCALES * (np.arange(N) < 100)))
+    operator.matrix = changed.toarray()
+    ksp.setOperators(ksp.getOperators()[0], aij(changed))
+    assert solve(ksp, operator, seed=2) <= 3
 
 
 def test_a_budget_bounds_the_products_before_a_solve(options):
