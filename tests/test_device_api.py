@@ -1,16 +1,32 @@
 """From products to solves on a device, against the CPU and dense algebra."""
 
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from petsc4py import PETSc
 from scipy.spatial.distance import cdist
 
 import petsc_h2
+from petsc_h2.api.petsc_vectors import read_vec, write_vec
 from petsc_h2.backend.devices import backend_named, backend_of, to_host
 from petsc_h2.invert import plan
-from support import WORLD, Counted, cloud, covariance, dense, entries, graph_laplacian, mine, relative_error, shell
+from support import (
+    WORLD,
+    Counted,
+    aij,
+    cloud,
+    covariance,
+    dense,
+    entries,
+    graph_laplacian,
+    mine,
+    relative_error,
+    shell,
+    whole,
+)
 
 N = 300
 POINTS = cloud(N)
@@ -121,3 +137,58 @@ def test_a_missing_device_is_an_error_on_all_ranks_before_any_product(counts, mo
     with pytest.raises(RuntimeError, match="CuPy cannot be imported"):
         compress(operator := Counted(MATRIX), device="gpu")
     assert operator.products == 0
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "extra", [{}, {"rtol": 1e-3}, {"rtol": 1e-3, "precision": "single"}, {"precision": "single"}], ids=str
+)
+def test_the_pc(gpu, options, extra):
+    points = cloud(900)
+    sparse = 1e-4 * (graph_laplacian(points) + sp.eye_array(900))
+    matrix, products = np.linalg.matrix_power(covariance(points, 0.03), 2) + sparse, []
+    for device in ("gpu", "cpu"):
+        for name, value in ({"device": device} | extra).items():
+            options[f"pc_h2_{name}"] = value
+        ksp, operator = PETSc.KSP().create(), Counted(matrix)
+        ksp.setOperators(mat := shell(operator, points), aij(sparse))
+        ksp.setType("cg")
+        ksp.setTolerances(1e-9)
+        ksp.getPC().setType("h2")
+        x, b = mat.createVecs()
+        b.set(1.0)
+        ksp.solve(b, x)
+        assert np.allclose(matrix @ whole(x.array), 1, atol=1e-4)
+        products.append(operator.products)
+        assert petsc_h2.get_matrix(ksp.getPC())._tree.backend.name == device
+    assert products[0] == pytest.approx(products[1], rel=0.1)
+
+
+@pytest.mark.mpi
+def test_the_mat(gpu, options):
+    options["mat_h2_device"] = "gpu"
+    mat = petsc_h2.create_mat(on_device(gpu, MATRIX), POINTS[mine(N)], comm=WORLD)
+    x, y = mat.createVecs()
+    x.array[:] = POINTS[mine(N), 0]
+    mat.mult(x, y)
+    assert np.allclose(whole(y.array), MATRIX @ POINTS[:, 0], rtol=1e-3)
+
+
+def test_a_cuda_vec_passes_through_dlpack(counts):
+    class CudaVec:
+        """It has no `array`, which would copy it to the host."""
+
+        def __init__(self):
+            self.entries, self.modes = np.arange(4.0), []
+
+        def __dlpack_device__(self):
+            return 2, 0
+
+        def toDLPack(self, mode):
+            self.modes.append(mode)
+            return SimpleNamespace(array=self.entries)
+
+    source, target = CudaVec(), CudaVec()
+    write_vec(target, 2 * read_vec(source, backend_named("gpu")))
+    assert (source.modes, target.modes, counts.transfers) == (["r"], ["w"], 0)
+    assert target.entries.tolist() == [0, 2, 4, 6]

@@ -83,7 +83,7 @@ class Composite:
 
     def restricted(self, free: Array) -> Composite:
         """The rows and columns where `free` is one. The others keep only a positive diagonal entry."""
-        diagonal = np.abs(self.diagonal())
+        diagonal, free = np.abs(self.diagonal()), self.hierarchy.backend.asarray(free)
         filler = (1 - free) * (self.tree.team.sum(diagonal.sum()) / self.tree.n or 1.0)
         return self.diagonally_scaled(free, free).plus_sparse(SparseTerm.of_diagonal(self.tree, filler))
 

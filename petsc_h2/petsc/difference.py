@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from petsc_h2.backend.devices import backend_of
 from petsc_h2.matrix.norms import column_size
 from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
@@ -26,9 +27,10 @@ class Difference:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         team, subtracted = self._exact.tree.team, self.subtracted(x)
-        y = self._hessian(x * self.free) * self.free - subtracted
+        free = backend_of(x).asarray(self.free)
+        y = self._hessian(x * free) * free - subtracted
         if self.size is None:
-            trusted = np.abs(y).max(axis=1, initial=0.0) > _ROUNDING * np.abs(subtracted).max(axis=1, initial=0.0)
+            trusted = np.abs(y).max(axis=1) > _ROUNDING * np.abs(subtracted).max(axis=1)
             self.size = column_size(team, y[trusted])
             self.free = self._free_rows()
             if team.any(not self.free.all()):
@@ -37,7 +39,8 @@ class Difference:
         return y
 
     def subtracted(self, x: np.ndarray) -> np.ndarray:
-        return (self._exact @ (x * self.free)) * self.free
+        free = backend_of(x).asarray(self.free)
+        return (self._exact @ (x * free)) * free
 
     def _free_rows(self) -> np.ndarray:
         return (np.abs(self._exact.diagonal()) <= _PINNING * (self.size or np.inf))[:, None]

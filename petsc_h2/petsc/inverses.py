@@ -32,7 +32,7 @@ def invert_matrix(
             raise ValueError(message)
         warnings.warn(f"{message}. The PC uses the direct factor for this matrix", RuntimeWarning, stacklevel=1)
     with logged("H2Factor"):
-        factor = matrix.factor()
+        factor = matrix.factor(precision=settings.precision)
     say(f"factored, with {factor.report.lifted} pivots lifted")
     return factor
 

@@ -12,6 +12,7 @@ from petsc_h2.api.checks import checked_points, is_petsc, resolve_team
 from petsc_h2.api.compress import make_partition, run_build
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.api.operators import block_function, in_tree_order, transpose_function
+from petsc_h2.api.petsc_vectors import read_vec, write_vec
 from petsc_h2.api.vectors import apply_unchecked
 from petsc_h2.build.judge import Task
 from petsc_h2.build.settings import Settings
@@ -60,10 +61,10 @@ class Mat:
             self._built(mat)
 
     def mult(self, mat: Any, x: Any, y: Any) -> None:
-        y.array[:] = self._applied(mat, x.array_r, transpose=False)
+        write_vec(y, self._applied(mat, read_vec(x, self._built(mat)._tree.backend), transpose=False))
 
     def multTranspose(self, mat: Any, x: Any, y: Any) -> None:
-        y.array[:] = self._applied(mat, x.array_r, transpose=True)
+        write_vec(y, self._applied(mat, read_vec(x, self._built(mat)._tree.backend), transpose=True))
 
     def productSetFromOptions(self, mat: Any, kind: str, a: Any, b: Any, c: Any) -> bool:
         return kind in ("AB", "AtB") and mat == a and b.getType().endswith("dense")

@@ -89,7 +89,9 @@ class Model:
         norm, error = (self.sampled.norm, self.sampled.error) if self.sampled else (0.0, 0.0)
         with logged("H2Factor"):
             matrix, free = self._assembled(), self.system.free
-            return factorize(matrix if free is None else matrix.restricted(free), norm, error)
+            return factorize(
+                matrix if free is None else matrix.restricted(free), norm, error, error, self.system.single
+            )
 
     def describe(self) -> list[str]:
         sampled, factors = self.sampled, self.factors

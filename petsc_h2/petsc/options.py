@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from petsc_h2.api.checks import agreed, resolve_team
 from petsc_h2.build.settings import Settings, choice, flag, integer, number
+from petsc_h2.invert.factorize import FactorSettings
 from petsc_h2.invert.schulz import SchulzSettings
 
 USUAL_BUDGET = 1024  # a rough preconditioner still works, and a Newton solve may build many
@@ -17,7 +18,7 @@ _BOOLEANS |= {"0": False, "false": False, "no": False, "off": False}
 
 
 @dataclass(frozen=True)
-class PCSettings(Settings):
+class PCSettings(FactorSettings, Settings):
     rtol: float = number(None, "Compress to this relative 2-norm error; with none, samples are bought as they pay")
     recycle: int = integer(256, "Most Krylov directions to keep", 8)
     lag: int = integer(0, "Build again at every so many changes of the operators, unchecked; 0 to check each", 0)
@@ -41,7 +42,7 @@ class PCSettings(Settings):
     @property
     def adaptive(self) -> bool:
         """Whether no option asks for a build to a tolerance."""
-        chosen = self.rtol, self.lag, self.update, self.precondition, self.eta
+        chosen = self.rtol, self.lag, self.update, self.precondition, self.eta, self.admissibility == "strong"
         return not any(chosen) and (self.method, self.inverse) == ("auto", "factor")
 
     def with_tolerance(self) -> PCSettings:

@@ -6,10 +6,9 @@ import ctypes
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 from petsc_h2.api.checks import is_petsc
 from petsc_h2.api.matrix import H2Matrix
+from petsc_h2.api.petsc_vectors import read_vec, write_vec
 from petsc_h2.petsc.mat import matrix_inside
 from petsc_h2.petsc.options import from_options, print_help
 from petsc_h2.petsc.reporting import show
@@ -42,19 +41,19 @@ class PC:
         _state(pc).end_solve(ksp)
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
-        y.array[:] = _swept(pc, "solve", x.array_r)
+        _sweep(pc, "solve", x, y)
 
     def applyTranspose(self, pc: Any, x: Any, y: Any) -> None:
-        y.array[:] = _swept(pc, "transpose", x.array_r)
+        _sweep(pc, "transpose", x, y)
 
     def matApply(self, pc: Any, x: Any, y: Any) -> None:
-        y.getDenseArray()[:] = _swept(pc, "solve", x.getDenseArray(readonly=True))
+        y.getDenseArray()[:] = _state(pc).apply(pc, "solve", x.getDenseArray(readonly=True))
 
     def applySymmetricLeft(self, pc: Any, x: Any, y: Any) -> None:
-        y.array[:] = _swept(pc, "whiten", x.array_r)
+        _sweep(pc, "whiten", x, y)
 
     def applySymmetricRight(self, pc: Any, x: Any, y: Any) -> None:
-        y.array[:] = _swept(pc, "inv_sqrt", x.array_r)
+        _sweep(pc, "inv_sqrt", x, y)
 
     def view(self, pc: Any, viewer: Any) -> None:
         show(viewer, _state(pc).describe())
@@ -91,8 +90,9 @@ def _configured(pc: Any) -> State:
     return state
 
 
-def _swept(pc: Any, sweep: str, x: np.ndarray) -> np.ndarray:
-    return _state(pc).apply(pc, sweep, x)
+def _sweep(pc: Any, sweep: str, x: Any, y: Any) -> None:
+    state = _state(pc)
+    write_vec(y, state.apply(pc, sweep, read_vec(x, state.backend)))
 
 
 def _reuse_requested(pc: Any) -> bool:

@@ -64,7 +64,9 @@ class Samples:
         if not sketch.columns:
             sketch.grow(1)  # finds the pinned rows, after which its products are repeated
         sketch.grow(columns)
-        (omega, probes), (images, answers) = (np.hsplit(x, [-_HELD_OUT]) for x in (sketch.omega, sketch.images[0]))
+        (omega, probes), (images, answers) = (
+            np.split(x, [-_HELD_OUT], axis=1) for x in (sketch.omega, sketch.images[0])
+        )
         threshold = _THRESHOLD * diagonal
         with one_blas_thread():
             fits = [Composite(fit(partition, omega, [images], threshold).matrix)]

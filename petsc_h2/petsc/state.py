@@ -13,6 +13,8 @@ from petsc_h2.api.compress import only_sparse
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.api.operators import is_sparse_mat
 from petsc_h2.api.vectors import apply_unchecked
+from petsc_h2.backend.base import Backend
+from petsc_h2.backend.compiled import CPU
 from petsc_h2.petsc.adaptive import Adaptive
 from petsc_h2.petsc.bounds import whole_operators
 from petsc_h2.petsc.inverses import describe_inverse, sweep_of
@@ -47,6 +49,12 @@ class State:
         for policy in (self._tracker, self._adaptive):
             if policy is not None:
                 policy.settings, policy.say = settings, self._say
+
+    @property
+    def backend(self) -> Backend:
+        """Where `apply` wants its vectors. The directions that a solve is watched for are kept on the host."""
+        inverse = self._tracker.inverse
+        return CPU if inverse is None or self._watch is not None else inverse._tree.backend
 
     def reset(self) -> None:
         self._tracker.release()

@@ -12,11 +12,13 @@ import numpy as np
 from petsc_h2.api.checks import resolve_team
 from petsc_h2.api.compress import make_partition
 from petsc_h2.api.operators import block_function, check_mat, in_tree_order, is_sparse_mat, sparse_term
+from petsc_h2.backend.devices import backend_of
 from petsc_h2.build.settings import Settings
 from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.petsc.bounds import free_rows, whole_operators
 from petsc_h2.petsc.coordinates import KEY, find_coordinates
+from petsc_h2.petsc.options import PCSettings
 from petsc_h2.petsc.reporting import logged_sampling
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.partition import Partition
@@ -31,6 +33,7 @@ class System:
     exact: SparseTerm  # its sparse Pmat, or zero
     has_exact: bool
     product: Operator  # that of the solve
+    single: bool = False  # whether its models are factored in float32
     chosen: np.ndarray | None = None  # the user's local rows that are free, if any on some rank is not
     shift: float = 0.0  # what the solver has added to the free part alone
 
@@ -49,7 +52,7 @@ class System:
 
     def leave(self, block: np.ndarray) -> np.ndarray:
         rows = self.partition.tree.to_user(block)
-        return rows if self.chosen is None else rows[self.chosen]
+        return rows if self.chosen is None else rows[backend_of(rows).asarray(self.chosen)]
 
     def shifted_exact(self) -> SparseTerm:
         return self._shifted if self.shift else self.exact
@@ -84,7 +87,7 @@ class Reader:
     def forget(self) -> None:
         self._geometry = None
 
-    def read(self, pc: Any, settings: Settings, rhs: Any = None) -> System:
+    def read(self, pc: Any, settings: PCSettings, rhs: Any = None) -> System:
         """Collective. The free rows of an attached TAO are found from the right-hand side."""
         reduced, reduced_pmat = pc.getOperators()
         whole = None if rhs is None else whole_operators(pc)
@@ -94,7 +97,7 @@ class Reader:
         tree, team = partition.tree, partition.tree.team
         sparse, exact = is_sparse_mat(pmat), self._exact_for(tree, pmat)
         hessian = in_tree_order(tree, self._counted(block_function(team, amat, tree.user_size)))
-        system = System(partition, hessian, exact, sparse, hessian)
+        system = System(partition, hessian, exact, sparse, hessian, settings.precision == "single")
         if chosen is None:
             return system
 
@@ -146,6 +149,7 @@ class Reader:
 def _spread(block: np.ndarray, chosen: np.ndarray | None, rows: int) -> np.ndarray:
     if chosen is None:
         return block
-    spread = np.zeros((rows, block.shape[1]))
-    spread[chosen] = block
+    backend = backend_of(block)
+    spread = backend.xp.zeros((rows, block.shape[1]))
+    spread[backend.asarray(chosen)] = block
     return spread
