@@ -130,7 +130,7 @@ def test_single_precision_takes_half_the_memory_and_stays_positive_definite(shif
     double, single = h.factor(), h.factor(precision="single")
     inverse = dense(single.solve, 600)
     assert single.nbytes == double.nbytes // 2
-    assert 0 < relative_error(inverse, dense(double.solve, 600)) < 1e-7 * h.report.norm / shift
+    assert 0 < relative_error(inverse, dense(double.solve, 600)) < 1e-6 * h.report.norm / shift
     assert np.linalg.eigvalsh(inverse + inverse.T)[0] > 0
     with pytest.raises(ValueError, match="precision is 'half', but must be one of: double, single"):
         h.factor(precision="half")

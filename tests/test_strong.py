@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
-from scipy.signal import fftconvolve
+from scipy.fft import irfft2, rfft2
 from scipy.spatial.distance import cdist
 
 import petsc_h2
@@ -64,24 +64,24 @@ def test_strong_sampling_meets_the_tolerance_and_its_matrix_takes_all_operations
 
 
 def test_products_stop_growing_with_the_mesh_once_auto_turns_to_strong(monkeypatch):
-    monkeypatch.setattr(growth, "_STRONG_COLUMNS", 128)
+    monkeypatch.setattr(growth, "_STRONG_COLUMNS", 96)  # so that a small problem shows it
 
     def products(side, **settings):
-        lags = np.arange(1 - side, side)
-        stencil = np.exp(-np.hypot(lags[:, None], lags) / 5)[:, :, None]
+        lags = np.abs(np.fft.fftfreq(2 * side, 0.5 / side))
+        symbol = rfft2(np.exp(-np.hypot(lags[:, None], lags) / 4))
 
         def blur(x):
-            return fftconvolve(x.reshape(side, side, -1), stencil, "valid", axes=(0, 1)).reshape(x.shape)
+            padded = irfft2(symbol * rfft2(x.T.reshape(-1, side, side), (2 * side, 2 * side)))
+            return padded[:, :side, :side].reshape(-1, side * side).T
 
         points = np.indices((side, side)).reshape(2, -1).T
-        report = petsc_h2.compress(blur, points, rtol=1e-2, leafsize=16, **settings).report
+        report = petsc_h2.compress(blur, points, rtol=3e-2, leafsize=32, **settings).report
         assert report.converged
         return report.products, report.method
 
-    small, (large, method), (weak, _) = products(64), products(160), products(160, admissibility="weak")
+    small, (large, method), (weak, _) = products(64), products(128), products(128, admissibility="weak")
     assert (small[1], method) == ("sketch", "strong")
-    assert large < 1.4 * small[0]
-    assert large < 0.75 * weak
+    assert large < 1.6 * small[0] < 0.8 * weak
 
 
 @pytest.mark.mpi

@@ -108,26 +108,19 @@ def _fit_level(partition: Partition, depth: int, sketch: _Sketch, threshold: flo
         remainders.put(members, remainder)
         for i in sides:
             panels[i].put(members, clean[i][:, :, m:])
-        diagonal = [remainder, transposed(remainder)]
-        omega_above = [transfers[-1 - i] @ omega[i][:, :m] for i in sides]
-        y_above = [transfers[i] @ y[i] - (transfers[i] @ diagonal[i]) @ omega[i][:, :m] for i in sides]
-        return members, ranks, transfers + omega_above + y_above, dropped
+        return members, ranks, transfers, dropped
 
     with level.halo.team.agree():
         work = [batch for batch in batches((rows + others) * columns, rows, others, backend=backend) if batch[1][0]]
         pieces, ranks = backend.map(fit_batch, work), np.zeros_like(rows)
         for members, found, _, _ in pieces:
             ranks[members] = found
-        transfers, starts_above = [Blocks(ranks, rows, backend) for _ in sides], starts_of(ranks)
-        above = [backend.empty(int(ranks.sum()), columns) for _ in range(2 * len(sides))]
+        transfers = [Blocks(ranks, rows, backend) for _ in sides]
         for members, found, stacks, _ in pieces:
             for same, (k,) in buckets(found):
-                chosen, places = backend.asarray(same), backend.asarray(windows(starts_above[members[same]], k))
-                for blocks, stack in zip(transfers, stacks, strict=False):
-                    blocks.put(members[same], stack[chosen, :k])
-                for target, stack in zip(above, stacks[len(sides) :], strict=True):
-                    target[places] = stack[chosen, :k]
-    left = _Sketch(ranks, above[: len(sides)], above[len(sides) :])
+                for blocks, stack in zip(transfers, stacks, strict=True):
+                    blocks.put(members[same], stack[backend.asarray(same), :k])
+        left = _restricted(sketch, transfers, remainders)
 
     columns_at = starts_of(sizes[s]) - other_starts[t]
     clean = [each[t].window(0, columns_at, rows[t], sizes[s]) for each in panels]
@@ -135,6 +128,26 @@ def _fit_level(partition: Partition, depth: int, sketch: _Sketch, threshold: flo
     if len(partition.near[depth]):
         near = _near_blocks(partition, depth, level, clean, transfers, sketch, left)
     return Term(transfers, remainders, near), left, max((piece[-1] for piece in pieces), default=0.0)
+
+
+def _restricted(sketch: _Sketch, transfers: list[Blocks], remainders: Blocks) -> _Sketch:
+    """``Eᵀ Ω`` and ``Eᵀ (Y − D Ω)``, for the diagonal blocks of ``D``."""
+    backend, ranks, columns = remainders.backend, transfers[0].rows, sketch.omegas[0].shape[1]
+    left = _Sketch(ranks, *([backend.empty(int(ranks.sum()), columns) for _ in transfers] for _ in range(2)))
+    starts, starts_above = starts_of(sketch.sizes), starts_of(ranks)
+
+    def restrict(batch: Batch) -> None:
+        members, (m, k) = batch
+        below, above = (backend.asarray(windows(at[members], size)) for at, size in ((starts, m), (starts_above, k)))
+        stacks, remainder = [each.view(members) for each in transfers], remainders.view(members)
+        for side, diagonal in enumerate([remainder, transposed(remainder)][: len(stacks)]):
+            omega, basis = sketch.omegas[side][below], stacks[side]
+            left.omegas[side][above] = stacks[-1 - side] @ omega
+            left.images[side][above] = basis @ sketch.images[side][below] - (basis @ diagonal) @ omega
+
+    work = batches(sketch.sizes * columns, sketch.sizes, ranks, backend=backend)
+    backend.map(restrict, (batch for batch in work if batch[1][1]))
+    return left
 
 
 def _bases(

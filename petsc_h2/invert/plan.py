@@ -20,7 +20,7 @@ from petsc_h2.tree.exchange import Exchange
 from petsc_h2.tree.partition import Partition, among
 
 # Until fronts are this large, it is cheaper to count near blocks as far field than to update them.
-WIDE_FRONT = 256
+WIDE_FRONT = 100
 
 
 @dataclass(frozen=True)

@@ -20,14 +20,25 @@ class SparseTerm:
     It is kept on the host. A device gets a copy at the first product there.
     """
 
+    _exactly_symmetric = False
+
     def __init__(self, tree: ClusterTree, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> None:
         """Any rank may give any entry, by global position. Repeated entries add up."""
-        self.tree = tree
         rows, cols, values = tree.team.route(owners_of(tree.bounds, rows), rows, cols, values)
         local_rows = rows - tree.bounds[tree.team.rank]
-        self._rows = sp.csr_array((values, (local_rows, cols)), shape=(tree.local_size, tree.n))
+        self._hold(tree, sp.csr_array((values, (local_rows, cols)), shape=(tree.local_size, tree.n)))
+
+    def _hold(self, tree: ClusterTree, rows: sp.csr_array) -> None:
+        self.tree, self._rows = tree, rows
         self._rows.eliminate_zeros()
         self._placed: dict[Backend, Any] = {}
+
+    def _with_rows(self, rows: sp.csr_array, symmetric: bool) -> SparseTerm:
+        """Another term, from this rank's rows. That it is `symmetric` to the last bit spares later checks."""
+        term = SparseTerm.__new__(SparseTerm)
+        term._hold(self.tree, rows)
+        term._exactly_symmetric = symmetric
+        return term
 
     @classmethod
     def from_user(cls, tree: ClusterTree, rows: sp.sparray) -> SparseTerm:
@@ -44,7 +55,9 @@ class SparseTerm:
 
     @classmethod
     def of_diagonal(cls, tree: ClusterTree, entries: Array) -> SparseTerm:
-        return cls(tree, tree.positions, tree.positions, to_host(entries))
+        term = cls(tree, tree.positions, tree.positions, to_host(entries))
+        term._exactly_symmetric = True
+        return term
 
     @property
     def local_nbytes(self) -> int:
@@ -56,7 +69,7 @@ class SparseTerm:
         return rows, self._rows.indices.astype(np.int64), self._rows.data
 
     def __add__(self, other: SparseTerm) -> SparseTerm:
-        return SparseTerm(self.tree, *map(np.concatenate, zip(self.entries(), other.entries(), strict=True)))
+        return self._with_rows(self._rows + other._rows, self._exactly_symmetric and other._exactly_symmetric)
 
     def __matmul__(self, x: Array) -> Array:
         (compact, columns), backend = self._product_plan, backend_of(x)
@@ -72,8 +85,7 @@ class SparseTerm:
         return SparseTerm(self.tree, cols, rows, values)
 
     def scaled(self, factor: float) -> SparseTerm:
-        rows, cols, values = self.entries()
-        return SparseTerm(self.tree, rows, cols, factor * values)
+        return self._with_rows(factor * self._rows, self._exactly_symmetric)
 
     def diagonally_scaled(self, left: Array, right: Array) -> SparseTerm:
         rows, cols, values = self.entries()
@@ -82,14 +94,16 @@ class SparseTerm:
         return SparseTerm(self.tree, rows, cols, weights * values)
 
     def diagonal(self) -> np.ndarray:
-        return self._rows[:, self.tree.positions].diagonal()
+        return self._rows.diagonal(int(self.tree.bounds[self.tree.team.rank]))
 
     def symmetric_part(self) -> SparseTerm:
-        return (self + self.transposed()).scaled(0.5)
+        return self if self._exactly_symmetric else self._with_rows((self._rows + self.transposed()._rows) / 2, True)
 
     @cached_property
     def symmetric(self) -> bool:
         """To the rounding of an assembly. Row by row, so that a penalty in some rows hides nothing in the others."""
+        if self._exactly_symmetric:
+            return True
         skew = (self + self.transposed().scaled(-1))._rows
         return not self.tree.team.any((abs(skew).sum(axis=1) > 1e-12 * abs(self._rows).sum(axis=1)).any())
 
