@@ -20,6 +20,7 @@ dependencies:
   - pip
   - pip:
       - mfem==4.10.*
+      - arviz
       - hypothesis
       - mypy
       - pytest

@@ -23,6 +23,12 @@ def add_inversion_arguments(parser: argparse.ArgumentParser, small: str, study: 
     add = parser.add_argument
     add("--small", action="store_true", help=f"a quick preset: {small}")
     add("--study", action="store_true", help=f"in place of the inversion: {study}")
+    add("--uncertainty", action="store_true", help="use a Matérn prior, and draw the posterior's deviation and samples")
+    add("--prior-length", type=positive(float), metavar="L", help="its correlation length")
+    add("--prior-deviation", type=positive(float), metavar="S", help="its standard deviation")
+    add(
+        "--posterior-rtol", type=positive(float), default=0.05, metavar="E", help="error of the variances (%(default)s)"
+    )
     add("--minutes", type=positive(float), default=28, metavar="T", help="cut the study short after this (%(default)s)")
     add("--no-baselines", action="store_true", help="run the H2 preconditioner alone")
     add(

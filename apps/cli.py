@@ -58,15 +58,23 @@ def main() -> int:
 def _run(name: str, application: ModuleType, arguments: argparse.Namespace) -> int:
     """An inversion has `make_problem` and a module `study`; any other application has its own `run`."""
     # These start PETSc, so they wait until it has the command line.
+    from . import uncertainty
     from .comparison import compare
     from .results import Results
 
     settings = {key: value for key, value in vars(arguments).items() if key not in ("help", "output")}
-    results = Results.at(arguments.output, f"{name}_study" if arguments.study else name, settings)
+    jobs = [job for job in ("study", "uncertainty") if settings.get(job)]
+    if len(jobs) > 1:
+        raise ValueError("--study and --uncertainty are two jobs; choose one")
+    if "uncertainty" not in jobs and (settings.get("prior_length") or settings.get("prior_deviation")):
+        raise ValueError("--prior-length and --prior-deviation are those of --uncertainty; add that")
+    results = Results.at(arguments.output, "_".join([name, *jobs]), settings)
     if hasattr(application, "run"):
         return application.run(arguments, results)
     if arguments.study:
         return importlib.import_module(".study", application.__name__).run(arguments, results)
+    if arguments.uncertainty:
+        return uncertainty.run(application.make_problem(arguments), arguments, results)
     return compare(application.make_problem(arguments), arguments, results)
 
 

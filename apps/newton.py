@@ -34,6 +34,7 @@ class Outcome:
     gradient_reduction: float
     misfit_over_noise: float
     compressed: Callable[[], petsc_h2.H2Matrix] | None  # gives the last Hessian, for more products; only our PC has it
+    solver: Any  # the TAO, if the problem has a prior and so a posterior
 
     def figures(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if isinstance(value, int | float)}
@@ -142,7 +143,7 @@ def _minimize(
     say: Callable[[str], None],
 ) -> Outcome:
     regularizer = problem.make_regularizer()
-    pmat = to_mat(problem.space.neighbours)
+    pmat = to_mat(regularizer.hessian(problem.truth) if problem.prior else problem.space.neighbours)
     hessian = Hessian(pmat)
     amat = PETSc.Mat().createPython(pmat.getSizes(), hessian)
     amat.setUp()
@@ -209,6 +210,8 @@ def _minimize(
         gradient_reduction=norms[-1],
         misfit_over_noise=np.sqrt(2 * problem.misfit.value_and_gradient(solution)[0] / problem.misfit.data_count),
         compressed=partial(petsc_h2.get_matrix, pc) if ours else None,
+        solver=tao if problem.prior else None,
     )
-    tao.destroy()
+    if not problem.prior:
+        tao.destroy()
     return outcome

@@ -9,6 +9,8 @@ from typing import Protocol
 
 import numpy as np
 
+import petsc_h2
+
 from .plots import View
 from .regularizers import Regularizer
 from .spaces import Space
@@ -39,6 +41,9 @@ class Problem:
     misfit: Misfit
     make_regularizer: Callable[[], Regularizer]  # a regularizer may carry state, so each solve makes its own
     view: View
+    prior_length: float = 0.25  # of the Matérn prior that --uncertainty puts in the place of the regularizer
+    prior_deviation: float = 0.5
+    prior: petsc_h2.Matern | None = None  # once it has
     gradient_reduction: float = 1e-8
     draw_hessian: bool = False  # it is compressed for the picture, after the solve, so products must be cheap
     write_paraview: Callable[[Path, dict[str, np.ndarray]], None] | None = None

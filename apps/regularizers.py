@@ -19,11 +19,11 @@ class Regularizer(Protocol):
     def exact_hessian(self, m: np.ndarray) -> sp.csr_array: ...
 
 
-class H1:
-    """``α/2 ∫ |∇m|² + m²``."""
+class Quadratic:
+    """``mᵀ R m / 2``."""
 
-    def __init__(self, space: Space, alpha: float) -> None:
-        self._matrix = sp.csr_array(alpha * (space.stiffness(space.identity) + sp.diags_array(space.lumped_mass)))
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self._matrix = matrix
 
     def value_and_gradient(self, m: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = self._matrix @ m
@@ -33,6 +33,13 @@ class H1:
         return self._matrix
 
     exact_hessian = hessian
+
+
+class H1(Quadratic):
+    """``α/2 ∫ |∇m|² + m²``."""
+
+    def __init__(self, space: Space, alpha: float) -> None:
+        super().__init__(sp.csr_array(alpha * (space.stiffness(space.identity) + sp.diags_array(space.lumped_mass))))
 
 
 class TotalVariation:

@@ -5,17 +5,23 @@ from petsc_h2.api.factor import Factor
 from petsc_h2.api.iterative import inv_sqrt, inverse, sqrt
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.api.sources import from_kernel, from_sparse, load
+from petsc_h2.bayes.laplace import Laplace
+from petsc_h2.bayes.mcmc import mcmc
+from petsc_h2.bayes.priors import Matern
 from petsc_h2.petsc.bounds import attach
 from petsc_h2.petsc.coordinates import set_coordinates
 from petsc_h2.petsc.mat import Mat, create_mat
 from petsc_h2.petsc.pc import PC, get_matrix
+from petsc_h2.petsc.posterior import posterior
 from petsc_h2.petsc.registry import register_types as _register_types
 
 __all__ = [
     "PC",
     "Factor",
     "H2Matrix",
+    "Laplace",
     "Mat",
+    "Matern",
     "attach",
     "compress",
     "create_mat",
@@ -25,6 +31,8 @@ __all__ = [
     "inv_sqrt",
     "inverse",
     "load",
+    "mcmc",
+    "posterior",
     "set_coordinates",
     "sqrt",
 ]

@@ -9,7 +9,7 @@ import petsc_h2
 from petsc_h2.petsc.options import PCSettings
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["backend", "tree", "matrix", "build", "invert", "api", "petsc"]
+LAYERS = ["backend", "tree", "matrix", "build", "invert", "api", "bayes", "petsc"]
 
 
 def imports(path):

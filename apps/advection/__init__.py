@@ -39,8 +39,9 @@ def make_problem(arguments: argparse.Namespace) -> Problem:
     discretization = Discretization(side, arguments.kappa)
     mesh = discretization.triangles
     tv = arguments.regularization == "tv"
+    penalty = "Matérn prior" if arguments.uncertainty else "total variation" if tv else "H¹"
     return Problem(
-        title=f"Source inversion in advection-diffusion, κ = {arguments.kappa:g}, {'total variation' if tv else 'H¹'}",
+        title=f"Source inversion in advection-diffusion, κ = {arguments.kappa:g}, {penalty}",
         space=mesh,
         truth=true_source(mesh.points),
         misfit=SourceMisfit(discretization, true_source(mesh.points), observations, arguments.noise),

@@ -44,6 +44,8 @@ class Experiment:
                 section=True,
                 extra={"Start": mesh.sample(start) ** -0.5},
             ),
+            prior_length=0.6,
+            prior_deviation=0.15,
             gradient_reduction=1e-4,
             next_stage=(lambda m: self.problem(omegas[1:], mesh.as_grid(q * np.exp(m)))) if omegas[1:] else None,
         )

@@ -58,6 +58,8 @@ def problem_of(survey: Survey, noise: float, alpha: float, beta: float, gauss_ne
         misfit=TraceMisfit(model, truth, noise, gauss_newton),
         make_regularizer=lambda: TotalVariation(space, alpha, beta),
         view=view,
+        prior_length=1.0,
+        prior_deviation=1.0,
         gradient_reduction=1e-6,
         write_paraview=write_paraview,
     )

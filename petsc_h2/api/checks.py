@@ -13,7 +13,7 @@ from petsc_h2.backend.base import Backend
 from petsc_h2.backend.devices import backend_named, backend_of, to_host
 from petsc_h2.build.report import Report
 from petsc_h2.build.settings import Checked, Settings
-from petsc_h2.tree.team import Team, mpi, team_of
+from petsc_h2.tree.team import ALONE, Team, may_have_peers, mpi, team_of
 
 C = TypeVar("C", bound=Checked)
 
@@ -26,6 +26,8 @@ def is_petsc(thing: object, kind: str) -> bool:
 
 def resolve_team(comm: Any, operator: object = None) -> Team:
     """The ranks that `comm`, or else a PETSc operator, stands for."""
+    if comm is None and not may_have_peers():
+        return ALONE  # starting MPI takes longer than a small solve
     if is_petsc(comm, "Comm"):
         comm = comm.tompi4py()
     if comm is not None and not isinstance(comm, mpi().Intracomm):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from petsc_h2.api.checks import checked_vectors
 from petsc_h2.api.scipy_view import linear_operator
 from petsc_h2.api.vectors import apply_checked
 from petsc_h2.invert.factorize import Factorization
@@ -47,7 +48,10 @@ class Factor:
 
     def solve(self, b: ArrayLike) -> np.ndarray:
         """``(W Wᵀ)⁻¹ b``."""
-        return apply_checked(self._tree, self._sweeps.solve, b, "b")
+        vectors = checked_vectors(self._tree.team, b, self._tree.user_size, "b")
+        return self._sweeps.solve_in_user_order(vectors[:, None] if vectors.ndim == 1 else vectors).reshape(
+            vectors.shape
+        )
 
     def as_linear_operator(self) -> LinearOperator:
         """`solve` for SciPy, such as the ``M`` of ``scipy.sparse.linalg.cg``. On one rank only."""

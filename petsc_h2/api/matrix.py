@@ -19,7 +19,7 @@ from petsc_h2.api.vectors import apply_checked, finite_in_tree_order, seen_from
 from petsc_h2.backend.devices import to_host
 from petsc_h2.build.methods import resample
 from petsc_h2.build.report import Report
-from petsc_h2.invert.factorize import FactorSettings, factorize
+from petsc_h2.invert.factorize import Factorization, FactorSettings, factorize
 from petsc_h2.matrix import files
 from petsc_h2.matrix.bases import orthogonalize
 from petsc_h2.matrix.composite import Composite
@@ -182,11 +182,8 @@ class H2Matrix:
         of that error, and ``report.lifted`` of the factor counts them. With `precision` "single", the factor is stored
         in float32, which suits a preconditioner.
         """
-        rtol = checked_rtol(self._team, max(min(self.report.error, 1e-2), 1e-10) if rtol is None else rtol)
         single = agreed(self._team, FactorSettings, precision=precision).precision == "single"
-        self._require_symmetric("factor")
-        norm = self.report.norm
-        return Factor(self._tree, factorize(self._matrix, norm, self._noise, rtol * norm, single))
+        return Factor(self._tree, self._factorization("factor", rtol, single))
 
     def as_linear_operator(self) -> LinearOperator:
         """The matrix for SciPy's solvers. On one rank only."""
@@ -218,6 +215,13 @@ class H2Matrix:
     def _noise(self) -> float:
         """The absolute error."""
         return self.report.error * self.report.norm
+
+    def _factorization(
+        self, purpose: str, rtol: float | None = None, single: bool = False, wanted: SparseTerm | None = None
+    ) -> Factorization:
+        rtol = checked_rtol(self._team, max(min(self.report.error, 1e-2), 1e-10) if rtol is None else rtol)
+        self._require_symmetric(purpose)
+        return factorize(self._matrix, self.report.norm, self._noise, rtol * self.report.norm, single, wanted)
 
     def _derived(self, matrix: Composite, noise: float, *others: Report) -> H2Matrix:
         """A matrix that was computed from this one and others, and has that absolute error."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from petsc_h2.api.checks import checked_vectors, require_finite
+from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import backend_of
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.product import Operator
@@ -41,6 +42,15 @@ def finite_in_tree_order(tree: ClusterTree, values: Any, name: str, rows: Any = 
     block = backend.xp.zeros((tree.user_size, given.shape[1] if given.ndim == 2 else 1))
     np.add.at(block, backend.asarray(index), backend.asarray(given).reshape(len(index), block.shape[1]))
     return tree.from_user(block)
+
+
+def one_vector(tree: ClusterTree, values: Any, name: str) -> Array:
+    """As one column in tree order. A number stands for a constant, and a PETSc Vec for its entries."""
+    values = getattr(values, "array_r", values)
+    block = finite_in_tree_order(tree, np.full(tree.user_size, values) if np.isscalar(values) else values, name)
+    if block.shape[1] != 1:
+        raise ValueError(f"{name} has {block.shape[1]} columns; pass one vector")
+    return block
 
 
 def seen_from(tree: ClusterTree, matrix: Composite) -> tuple[Operator, Operator]:

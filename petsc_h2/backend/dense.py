@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from petsc_h2.backend.devices import backend_of
+from petsc_h2.backend.devices import backend_of, to_host
 
 # A Gram matrix loses singular values below sqrt(eps) of the largest; this leaves a margin.
 _GRAM_RESOLUTION = 1e-6
@@ -53,20 +53,33 @@ def row_least_squares(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return transposed(np.linalg.solve(rows @ transposed(rows), rows @ transposed(values)))
 
 
-def left_singular(stack: np.ndarray, resolution: float, sketched: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Left singular vectors and descending values of wide matrices, accurate down to `resolution`.
+def left_singular(stack: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
+    """Left singular vectors and descending values of wide matrices, accurate down to `resolution`."""
+    return _accurately(stack, stack @ transposed(stack), resolution)
 
-    If the columns are `sketched`, that is random mixtures, it may leave out some whose values are below that.
+
+def leading_singular(stack: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
+    """`left_singular` for random mixtures of columns. Some pairs below `resolution` may be zero.
+
+    One step of subspace iteration, and an eigenproblem of half the size, take a third of the time. Each matrix
+    takes that way or not by itself, so that the batch does not change the result.
     """
-    gram, half = stack @ transposed(stack), stack.shape[1] // 2
-    size = np.sqrt(float(np.trace(gram, axis1=1, axis2=2).max()))
-    if sketched and _LEAST_HALF <= half <= stack.shape[2] and resolution >= _CUBE_RESOLUTION * size:
-        # One step of subspace iteration, and an eigenproblem of half the size, take a third of the time.
-        span = np.linalg.qr(gram @ stack[:, :, :half])[0]
-        vectors, values = _from_gram(transposed(span) @ gram @ span)
-        if float(values[:, 2 * half // 3].max()) < resolution:
-            return span @ vectors, values
-    if resolution >= _GRAM_RESOLUTION * size:
+    gram, half, backend = stack @ transposed(stack), stack.shape[1] // 2, backend_of(stack)
+    quick = to_host(np.trace(gram, axis1=1, axis2=2)) <= (resolution / _CUBE_RESOLUTION) ** 2
+    if not (_LEAST_HALF <= half <= stack.shape[2] and quick.any()):
+        return _accurately(stack, gram, resolution)
+    span = np.linalg.qr(gram @ stack[:, :, :half])[0]
+    vectors, values = np.zeros_like(gram), np.zeros_like(gram[:, 0])
+    mixers, values[:, :half] = _from_gram(transposed(span) @ gram @ span)
+    vectors[:, :, :half] = span @ mixers
+    if len(rest := np.flatnonzero(~quick | (to_host(values[:, 2 * half // 3]) >= resolution))):
+        rest = backend.asarray(rest)
+        vectors[rest], values[rest] = _accurately(stack[rest], gram[rest], resolution)
+    return vectors, values
+
+
+def _accurately(stack: np.ndarray, gram: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
+    if resolution >= _GRAM_RESOLUTION * np.sqrt(float(np.trace(gram, axis1=1, axis2=2).max())):
         return _from_gram(gram)
     vectors, values, _ = np.linalg.svd(transposed(triangular_factor(transposed(stack))))
     return vectors, values

@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
-_LAUNCHERS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+_LAUNCHERS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_STEP_ID", "ALPS_APP_PE")
 _worker = threading.local()
 
 
@@ -24,12 +24,16 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def under_launcher() -> bool:
+    return any(name in os.environ for name in _LAUNCHERS)
+
+
 def thread_count() -> int:
     """``OMP_NUM_THREADS``; else one under an MPI launcher, where the other ranks want the cores, and else all."""
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if asked.isdigit() and int(asked):
         return int(asked)
-    if any(name in os.environ for name in _LAUNCHERS):
+    if under_launcher():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -12,7 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from petsc_h2.backend.blocks import Batch, Blocks, batches, blockwise, buckets, ranges, starts_of, windows
-from petsc_h2.backend.dense import left_singular, row_least_squares, symmetrized, times_transposed, transposed
+from petsc_h2.backend.dense import (
+    leading_singular,
+    left_singular,
+    row_least_squares,
+    symmetrized,
+    times_transposed,
+    transposed,
+)
 from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.build.telescope import Term, push_down
 from petsc_h2.matrix.format import Hierarchy
@@ -157,11 +164,12 @@ def _bases(
     m, gain = far[0].shape[1], np.sqrt(freedom)  # of a Gaussian block with that many columns
     if not limits.any():
         return limits, [each[:, :0, :m] for each in far], 0.0
-    vectors, spectra = zip(*(left_singular(each, threshold * gain, len(far) == 1) for each in far), strict=True)
+    decompose = leading_singular if len(far) == 1 else left_singular  # one side may need more than its own rank
+    vectors, spectra = zip(*(decompose(each, threshold * gain) for each in far), strict=True)
     values = to_host(np.maximum(spectra[0], spectra[-1])) / gain
     wanted = -(-(values > threshold).sum(axis=1) // step) * step
     ranks = np.minimum(np.minimum(wanted, limits), min(m, max(freedom - OVERSAMPLING, 0)))
-    kept = np.arange(values.shape[1]) < ranks[:, None]
+    kept = np.arange(m) < ranks[:, None]
     backend, most = backend_of(far[0]), int(ranks.max())
     mask = backend.asarray(kept[:, :most, None])
     transfers = [backend.xp.ascontiguousarray(transposed(each)[:, :most] * mask) for each in vectors]

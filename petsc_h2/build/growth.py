@@ -46,7 +46,7 @@ class Growth:
         # A hierarchical fit needs more columns than a leaf has rows.
         hierarchical = min(self.leaf + max(self.leaf // 2, 16), self._affordable())
         columns = _FIRST_COLUMNS if self.method in ("auto", "lowrank") else hierarchical
-        columns = min(max(columns, judge.task.first_columns), self._affordable())
+        columns = min(max(columns, judge.task.first_columns, sketch.columns - HELD_OUT), self._affordable())
         while columns > 0:
             sketch.grow(columns + HELD_OUT)
             candidates = self._candidates(columns >= max(hierarchical, self.leaf + OVERSAMPLING))

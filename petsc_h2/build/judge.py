@@ -44,6 +44,7 @@ class Task:
     subtracted: Operator | None = None  # what `operator` takes off its products, whose rounding they carry
     trusted: bool = False  # its symmetry or its transpose is right by construction, so any mismatch is rounding
     first_columns: int = 0  # a hint at the width that the sketch will need
+    sketch: Sketch | None = None  # of the operator, to go on from
 
 
 @dataclass(frozen=True)
@@ -74,11 +75,13 @@ class Candidate:
 class Judge:
     """Methods propose candidates until one is `confirmed`. All is collective."""
 
+    checking = LANCZOS_STEPS  # products of each side that the last measure of the error takes
+
     def __init__(self, task: Task, settings: Settings, say: Callable[[str], None]) -> None:
         """Spends the first few products."""
         self.task, self.settings, self._say = task, settings, say
         self.tree, self.team = task.partition.tree, task.partition.tree.team
-        self.sketch = sketch = Sketch(task.operator, self.tree, settings.seed)
+        self.sketch = sketch = task.sketch or Sketch(task.operator, self.tree, settings.seed)
         self._stored = task.partition.with_eta(settings.eta)
         self._norm_ratios: dict[str, float] = {}  # for each method, 2-norm over Frobenius norm of the error
 
@@ -122,7 +125,7 @@ class Judge:
         """What may be spent, with enough left to measure the error."""
         if self.sketch.complete:
             return np.iinfo(np.int32).max
-        return self.settings.max_products - self.sketch.products - LANCZOS_STEPS * self.sketch.sides
+        return self.settings.max_products - self.sketch.products - self.checking * self.sketch.sides
 
     def difference(self, x: np.ndarray, images: np.ndarray, side: int = 0) -> np.ndarray:
         """From the operator's images of `x` to those of its difference from the previous matrix."""

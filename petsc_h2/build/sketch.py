@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 import scipy
 
 from petsc_h2.backend.devices import to_host
+from petsc_h2.backend.tall import widen
 from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.random import gaussian_columns
@@ -42,6 +45,12 @@ class Sketch:
     def complete(self) -> bool:
         return self._omega_lu is not None
 
+    def continued(self, operator: Operator) -> Sketch:
+        """A copy of a symmetric operator's sketch, which has cost nothing so far and grows by `operator`."""
+        sketch = copy(self)
+        sketch.products, sketch.images, sketch._cores, sketch._operators = 0, self.images[:], self._cores[:], [operator]
+        return sketch
+
     def core(self, side: int = 0) -> np.ndarray:
         """``Ωᵀ A Ω``, or that of ``Aᵀ``. Only the border that is new since the last call is computed."""
         side, team = side % self.sides, self.tree.team
@@ -77,20 +86,27 @@ class Sketch:
             self.grow(self.tree.n)
         if columns <= self.columns:
             return
-        # One array at a time, so that the sketch is never held twice.
         old = self.columns
-        omega = np.hstack([self.omega, gaussian_columns(self.tree, columns - old, self.seed, old)])
-        self.omega = omega[:, :old]
-        wider = []
-        for side, operator in enumerate(self._operators):
-            images = np.empty_like(omega)
-            images[:, :old] = self.images[side]
-            self.images[side] = images[:, :old]
-            if self.complete:
-                images[:, old:] = self.apply(omega[:, old:], side)
-            else:
-                self.spend(operator, omega[:, old:], images[:, old:])
-            wider.append(images)
-        self.omega, self.images = omega, wider
+        self._widen(columns)
+        try:
+            fresh = self.omega[:, old:]
+            gaussian_columns(self.tree, columns - old, self.seed, old, out=fresh)
+            for side, images in enumerate(self.images):
+                if self.complete:
+                    images[:, old:] = self.apply(fresh, side)
+                else:
+                    self.spend(self._operators[side], fresh, images[:, old:])
+        except BaseException:  # the user may catch it, and go on with what was paid for
+            self.omega, self.images = self.omega[:, :old], [each[:, :old] for each in self.images]
+            raise
         if columns == self.tree.n:
             self._omega_lu = scipy.linalg.lu_factor(np.concatenate(self.tree.team.gather(to_host(self.omega))))
+
+    def _widen(self, columns: int) -> None:
+        arrays = [self.omega, *self.images]
+        del self.omega, self.images  # so that `widen` holds the only reference
+        try:
+            for i in range(len(arrays)):
+                widen(arrays, i, columns)
+        finally:
+            self.omega, *self.images = arrays

@@ -12,7 +12,8 @@ import numpy as np
 from petsc_h2.backend.threads import one_blas_thread
 from petsc_h2.build.settings import Checked, choice
 from petsc_h2.invert.pivots import NotPositiveDefinite, Pivots, Roots, exact_roots, lifted_roots
-from petsc_h2.invert.plan import plan_for
+from petsc_h2.invert.plan import Rules, plan_for
+from petsc_h2.invert.selected import inverse_on_pattern
 from petsc_h2.invert.sweeps import Stage, Sweeps
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.sparse import SparseTerm
@@ -38,15 +39,23 @@ class Factorization:
     lifted: int
     largest_lift: float
     nbytes: int
+    # For a `wanted` term: the inverse of the factored matrix at each of its local entries. It is collective.
+    selected_inverse: Callable[[], np.ndarray]
 
 
 def factorize(
-    matrix: Composite, norm: float, noise: float, tolerance: float = 0.0, single: bool = False
+    matrix: Composite,
+    norm: float,
+    noise: float,
+    tolerance: float = 0.0,
+    single: bool = False,
+    wanted: SparseTerm | None = None,
 ) -> Factorization:
     """Factor a symmetric matrix: as it is if that is positive definite, and else with lifted pivots. Collective.
 
     `norm` is the 2-norm of its hierarchy, and `noise` that of the compression error. On a weak partition the factor
     is exact, and on a strong one within about `tolerance`. With `single`, the solve reads float32 entries.
+    `wanted` has the pattern on which the inverse may be asked for.
     """
     tree = matrix.tree
     sparse = matrix.sparse.symmetric_part() if matrix.sparse else SparseTerm.identity(tree, 0.0)
@@ -60,8 +69,22 @@ def factorize(
         sparse = sparse.diagonally_scaled(shrink, shrink)
 
     rows, cols, values = sparse.entries()
-    plan = plan_for(matrix.hierarchy, rows, cols, _DROPPED_SHARE * tolerance)
-    steps = partial(plan.steps, matrix.hierarchy, plan.schedule.routed(values))
+    if wanted is not None:  # its entries join the fronts, as zeros
+        asked = wanted.entries()
+        keys, slots = np.unique(np.append(rows, asked[0]) * tree.n + np.append(cols, asked[1]), return_inverse=True)
+        (rows, cols), slots, values = (
+            divmod(keys, tree.n),
+            slots[len(values) :],
+            np.bincount(slots[: len(values)], values, len(keys)),
+        )
+    plan = plan_for(matrix.hierarchy, rows, cols, Rules(_DROPPED_SHARE * tolerance, keep_near=wanted is None))
+    routed = plan.schedule.routed(values)
+    steps = partial(plan.steps, matrix.hierarchy, routed)
+
+    def selected_inverse(take_roots: Callable[[np.ndarray], Roots]) -> np.ndarray:
+        assert wanted is not None
+        entries = plan.schedule.returned(inverse_on_pattern(matrix.partition, steps(take_roots, False), len(routed)))
+        return entries[slots] if weights is None else entries[slots] / wanted.outer_on_pattern(weights, weights)
 
     def attempt(take_roots: Callable[[np.ndarray], Roots]) -> Factorization:
         stages, pivots, team = [], Pivots(), tree.team
@@ -75,6 +98,7 @@ def factorize(
             lifted=team.sum(pivots.lifted),
             largest_lift=team.max(pivots.largest_lift),
             nbytes=team.sum(sum(stage.nbytes for stage in stages)),
+            selected_inverse=partial(selected_inverse, take_roots),
         )
 
     with suppress(NotPositiveDefinite):

@@ -24,8 +24,17 @@ WIDE_FRONT = 100
 
 
 @dataclass(frozen=True)
+class Rules:
+    """For a strong partition."""
+
+    threshold: float  # below which the singular values of links are dropped
+    keep_near: bool  # whether near blocks may stay exact
+
+
+@dataclass(frozen=True)
 class Step:
     move: Exchange | None  # of the unknowns that the last step kept
+    places: tuple[np.ndarray, ...]  # of the sparse entries in the fronts of its level
     split: Split
     elimination: Elimination
     neighbours: Neighbours | None = None
@@ -44,18 +53,18 @@ class Plan:
     That is the routes, the orderings, the rotations and the indices of the sweeps. The first pass makes it.
     """
 
-    def __init__(self, matrix: Hierarchy, rows: np.ndarray, cols: np.ndarray, threshold: float) -> None:
-        self.schedule, self._threshold = SparseSchedule(matrix.partition.tree, rows, cols), threshold
+    def __init__(self, matrix: Hierarchy, rows: np.ndarray, cols: np.ndarray, rules: Rules) -> None:
+        self.schedule, self._rules = SparseSchedule(matrix.partition.tree, rows, cols), rules
         self._sources = list(map(ref, _sources(matrix)))
         self._levels: list[_PlannedLevel] = []  # from the leaves
         self._outside = outside_of_leaves(matrix, self.schedule.reach)  # after those
 
-    def suits(self, matrix: Hierarchy, rows: np.ndarray, cols: np.ndarray, threshold: float) -> bool:
+    def suits(self, matrix: Hierarchy, rows: np.ndarray, cols: np.ndarray, rules: Rules) -> bool:
         sources = _sources(matrix)
         return (
             len(sources) == len(self._sources)
             and all(ours() is theirs for ours, theirs in zip(self._sources, sources, strict=True))
-            and (matrix.partition.weak or threshold == self._threshold)
+            and (matrix.partition.weak or rules == self._rules)
             and all(map(np.array_equal, self.schedule.pattern, (rows, cols)))
         )
 
@@ -81,7 +90,7 @@ class Plan:
             if level.split is not None:
                 with tree.team.agree():
                     elimination, fronts = eliminate(level.split, fronts, take_roots, with_halves)
-                yield Step(move, level.split, elimination)
+                yield Step(move, level.places, level.split, elimination)
                 continue
 
             strong, near = True, matrix.partition.near[depth]
@@ -91,7 +100,9 @@ class Plan:
                 assert outside.links is not None
                 links, is_near = outside.links, among(outside.links.pairs, near)
                 theirs = (colours[links.pairs] == colour).any(axis=1)
-                plan, outside = split(tree, depth, outside, owned == colour, links[theirs & ~is_near], self._threshold)
+                plan, outside = split(
+                    tree, depth, outside, owned == colour, links[theirs & ~is_near], self._rules.threshold
+                )
                 with tree.team.agree():
                     elimination, fronts = eliminate(plan, fronts, take_roots, True)
                 assert elimination.halves is not None
@@ -100,7 +111,7 @@ class Plan:
                 )
                 assert outside.links is not None
                 outside = replace(outside, links=(outside.links + changes).summed(tree, depth))
-                yield Step(None if colour else move, plan, elimination, neighbours)
+                yield Step(None if colour else move, level.places, plan, elimination, neighbours)
 
     def _plan_level(
         self, matrix: Hierarchy, depth: int, outside: Outside, strong: bool
@@ -110,22 +121,22 @@ class Plan:
             joining, outside = join(matrix, depth, outside)
         places, planned = self.schedule.places(depth, outside.labels, outside.sizes), None
         # Where the sparse term couples nodes, their boundaries set the size of the fronts in any case.
-        may_be_strong = len(matrix.partition.near[depth]) and self.schedule.stays_in_leaves
+        may_be_strong = len(matrix.partition.near[depth]) and self.schedule.stays_in_leaves and self._rules.keep_near
         if not (may_be_strong and (strong or tree.team.max(outside.sizes.max(initial=0)) >= WIDE_FRONT)):
             everyone = np.ones(len(outside.sizes), bool)
-            planned, outside = split(tree, depth, outside, everyone, outside.links, self._threshold)
+            planned, outside = split(tree, depth, outside, everyone, outside.links, self._rules.threshold)
         return _PlannedLevel(joining, places, planned), outside
 
 
 _plans: WeakKeyDictionary[Partition, Plan] = WeakKeyDictionary()
 
 
-def plan_for(matrix: Hierarchy, rows: np.ndarray, cols: np.ndarray, threshold: float) -> Plan:
+def plan_for(matrix: Hierarchy, rows: np.ndarray, cols: np.ndarray, rules: Rules) -> Plan:
     """The last plan on the matrix's partition if it still holds, or else a new one. Collective."""
     partition = matrix.partition
     plan = _plans.get(partition)
-    if partition.tree.team.any(plan is None or not plan.suits(matrix, rows, cols, threshold)) or plan is None:
-        plan = _plans[partition] = Plan(matrix, rows, cols, threshold)
+    if partition.tree.team.any(plan is None or not plan.suits(matrix, rows, cols, rules)) or plan is None:
+        plan = _plans[partition] = Plan(matrix, rows, cols, rules)
     return plan
 
 

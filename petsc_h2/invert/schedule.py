@@ -27,6 +27,15 @@ class SparseSchedule:
         """The values of the pattern, on the ranks whose fronts they join."""
         return self._team.route(self._owners, values)[0]
 
+    def returned(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `routed`."""
+        count = len(self._owners)
+        senders, slots = self._team.route(self._owners, np.full(count, self._team.rank), np.arange(count))
+        slots, values = self._team.route(senders, slots, values)
+        result = np.empty(count)
+        result[slots] = values
+        return result
+
     def places(self, depth: int, labels: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
         """Which `routed` values join this level, and the node of each and its place in the front. Not collective."""
         which, order = np.flatnonzero(self._levels == depth), np.argsort(labels)

@@ -72,10 +72,12 @@ class Split:
         everything = batches(self.sizes**2, self.sizes, self.boundaries, self.skeletons, backend=self.backend)
         return [(members, (m, b, k)) for members, (m, b, k) in everything if b < m]
 
-    def permuted(self, members: np.ndarray, stack: np.ndarray) -> np.ndarray:
+    def permuted(self, members: np.ndarray, stack: np.ndarray, back: bool = False) -> np.ndarray:
+        """The rows of a batch's matrices with the boundary first, or `back` from that order."""
         if not self.boundaries[members[0]]:
             return stack
         local = self.order[windows(self.starts[members], stack.shape[1])] - self.starts[members, None]
+        local = np.argsort(local, axis=1) if back else local
         return stack[self.backend.xp.arange(len(stack))[:, None], self.backend.asarray(local)]
 
     def rotated(self, members: np.ndarray, stack: np.ndarray) -> np.ndarray:

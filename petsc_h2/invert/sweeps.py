@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -53,6 +54,13 @@ class Stage:
         self.restrictions = [each.add_product for each in self._restrictions]
         self._has_boundary = bool(split.boundaries.any())
         self.nbytes = sum(each.nbytes for each in (self.local, *self._restrictions))
+
+    def permuted(self, rows: np.ndarray) -> Stage:
+        """A first stage, for vectors that have the unknown ``i`` in the row ``rows[i]``."""
+        stage, backend = copy(self), self.backend
+        stage._gather = backend.asarray(rows.astype(np.uint32))[self._gather]
+        stage._back = self._back[backend.asarray(np.argsort(rows))]
+        return stage
 
     def gather(self, below: Array, buffer: _Buffer) -> None:
         """Fill the interior, and ``kept = [boundary; 0]``."""
@@ -119,12 +127,24 @@ class Sweeps:
         self, tree: ClusterTree, stages: list[Stage], weights: np.ndarray | None, steps: Callable[[], Iterator[Step]]
     ) -> None:
         """`stages` run from the leaves to the root. They factor the matrix with its rows and columns over `weights`."""
-        self._tree, self._stages, self.steps = tree, stages, steps
+        self._tree, self._stages, self._steps = tree, stages, steps
         self._weights = None if weights is None else tree.backend.asarray(weights[:, None])
         self._spare: dict[int, list[_Buffer]] = {}  # for one column
 
     def solve(self, b: Array) -> Array:
         return self._in_panels(self._solve, b)
+
+    def solve_in_user_order(self, b: Array) -> Array:
+        if self._tree.team.size > 1 or self._weights is not None:
+            return self._tree.to_user(self.solve(self._tree.from_user(b)))
+        return self._permuted.solve(b)
+
+    @cached_property
+    def _permuted(self) -> Sweeps:
+        """On one rank, the change of order folds into the first and the last gather."""
+        return Sweeps(
+            self._tree, [self._stages[0].permuted(self._tree.user_rows), *self._stages[1:]], None, self._steps
+        )
 
     def whiten(self, b: Array) -> Array:
         """``W⁻¹ b``."""
@@ -137,6 +157,10 @@ class Sweeps:
     def sqrt(self, z: Array) -> Array:
         """``W z``."""
         return self._in_panels(self._sqrt, z)
+
+    def sqrt_transpose(self, x: Array) -> Array:
+        """``Wᵀ x``, the inverse of `inv_sqrt`."""
+        return self._in_panels(self._sqrt_transpose, x)
 
     def _in_panels(self, sweep: Callable[[Array, Array, list[_Buffer]], None], vectors: Array) -> Array:
         """Host vectors make the trip to a factor on a device, and back."""
@@ -178,6 +202,20 @@ class Sweeps:
         if self._weights is not None:
             x *= self._weights
 
+    def _sqrt_transpose(self, x: Array, z: Array, buffers: list[_Buffer]) -> None:
+        whitened = self._tree.backend.empty(self._root_ends[-1], x.shape[1])
+        rows = x if self._weights is None else x * self._weights
+        for stage, root, buffer, part in zip(self._stages, self._roots, buffers, self._by_stage(whitened), strict=True):
+            stage.gather(rows, buffer)
+            root.skeleton.add_product(buffer.interior, buffer.kept)
+            root.colour.set_product(buffer.interior, part)
+            if stage.halo is not None:
+                stage.halo.fill_ghosts(buffer.with_ghosts)
+            for crossing in root.crossings:
+                crossing.add_product(buffer.with_ghosts, part)
+            rows = buffer.kept
+        self._labelled.give_back(whitened, z)
+
     def _up(self, rows: Array, buffers: list[_Buffer], visit: Callable[[int, Array], None]) -> None:
         rows = rows if self._weights is None else rows / self._weights
         for i, (stage, buffer) in enumerate(zip(self._stages, buffers, strict=True)):
@@ -196,7 +234,7 @@ class Sweeps:
     @cached_property
     def _roots(self) -> list[_Root]:
         with one_blas_thread():
-            return [_Root(step, stage) for step, stage in zip(self.steps(), self._stages, strict=True)]
+            return [_Root(step, stage) for step, stage in zip(self._steps(), self._stages, strict=True)]
 
     @cached_property
     def _root_ends(self) -> list[int]:

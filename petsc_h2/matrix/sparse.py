@@ -89,9 +89,28 @@ class SparseTerm:
 
     def diagonally_scaled(self, left: Array, right: Array) -> SparseTerm:
         rows, cols, values = self.entries()
+        return SparseTerm(self.tree, rows, cols, self.outer_on_pattern(left, right) * values)
+
+    def outer_on_pattern(self, left: Array, right: Array) -> np.ndarray:
+        """``left[i] right[j]`` for each local entry ``(i, j)``."""
         compact, columns = self._product_plan
-        weights = np.repeat(to_host(left), np.diff(compact.indptr)) * columns.fetch(to_host(right))[compact.indices]
-        return SparseTerm(self.tree, rows, cols, weights * values)
+        return np.repeat(to_host(left), np.diff(compact.indptr)) * columns.fetch(to_host(right))[compact.indices]
+
+    def user_rows(self) -> sp.csr_array:
+        """The inverse of `from_user`."""
+        tree, (compact, columns) = self.tree, self._product_plan
+        rows, cols = np.repeat(tree.user_rows, np.diff(compact.indptr)), columns.fetch(tree.user_rows)[compact.indices]
+        rows, cols, values = tree.team.route(owners_of(tree.user_bounds, rows), rows, cols, self._rows.data)
+        return sp.csr_array((values, (rows - tree.user_bounds[tree.team.rank], cols)), shape=(tree.user_size, tree.n))
+
+    def gram(self, weights: np.ndarray) -> SparseTerm:
+        """``Sᵀ diag(weights) S``."""
+        compact, columns = self._product_plan
+        local, positions = (
+            sp.coo_array(compact.T @ sp.diags_array(weights) @ compact),
+            columns.fetch(self.tree.positions),
+        )
+        return SparseTerm(self.tree, positions[local.row], positions[local.col], local.data).symmetric_part()
 
     def diagonal(self) -> np.ndarray:
         return self._rows.diagonal(int(self.tree.bounds[self.tree.team.rank]))

@@ -50,7 +50,7 @@ class Adaptive:
         self.memory = Memory(tree.team, tree.local_size, settings.recycle)
         self.contest = Contest(system, lambda line: self.say(line))
         self.ledger = Ledger(tree.n, least_columns(tree))
-        self._samples: Samples | None = None  # None if the Hessian has moved away from them
+        self.samples: Samples | None = None  # None if the Hessian has moved away from them
         self._fallback: Sampled | None = None  # what the model had before the last purchase
         self._checked_in = 0  # the last solve in which the samples were known to be of the Hessian
         self._allowance = 0  # products that may yet be spent before this solve
@@ -184,7 +184,7 @@ class Adaptive:
         """Grow the sketch, or start another if the Hessian has moved. Returns False if that would not pay."""
         ledger, system = self.ledger, self.contest.system
         columns = ledger.next_columns(self.settings.max_products or USUAL_BUDGET)
-        price = columns - (self._samples.columns if self._samples else 0)
+        price = columns - (self.samples.columns if self.samples else 0)
         if not 0 < price <= self._allowance - PROBES or columns < least_columns(system.partition.tree):
             self._refusal = "the budget allows no more"
             return False
@@ -192,23 +192,23 @@ class Adaptive:
         if not decision.yes:
             self._refusal = decision.reason
             return False
-        if self._samples is not None and self._checked_in != ledger.solves:
+        if self.samples is not None and self._checked_in != ledger.solves:
             with logged("H2Check"):
-                drift = self._samples.drift(system)
+                drift = self.samples.drift(system)
             ledger.samples += PROBES
             self._allowance, self._checked_in = self._allowance - PROBES, ledger.solves
             self.say(f"{PROBES} products show that the Hessian has moved by {drift:.2g} times the error of the samples")
             if drift > 1:
-                self._samples = None
+                self.samples = None
                 return self._buy(reduction)
 
         self.say(decision.reason)
-        samples = self._samples or Samples(system, self.settings.seed + ledger.purchases, self.contest.sampled)
+        samples = self.samples or Samples(system, self.settings.seed + ledger.purchases, self.contest.sampled)
         with logged("H2Build"):
             sampled = samples.grow(columns, self.contest.level())
         self.say(f"{columns} samples give a matrix with error {sampled.relative_error:.1e}")
         ledger.bought(price, columns)
-        self._samples, self._checked_in, self._fallback = samples, ledger.solves, self.contest.sampled
+        self.samples, self._checked_in, self._fallback = samples, ledger.solves, self.contest.sampled
         self._allowance, self._refusal = self._allowance - price, ""
         self.contest.use(sampled)
         return True

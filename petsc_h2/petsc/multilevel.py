@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, dijkstra
 
 from petsc_h2.tree.exchange import Exchange, owners_of
 from petsc_h2.tree.team import Team
@@ -126,10 +125,10 @@ def _signed_distances(_: int, adjacency: sp.csr_array, sizes: np.ndarray) -> np.
     edges = adjacency.tocoo()
     on_cut = np.unique(edges.row[second[edges.row] != second[edges.col]])
     # Pieces that the cut misses lie beyond the rest, one after another. Each is measured from one of its vertices.
-    pieces = connected_components(adjacency, directed=False)[1]
+    pieces = sp.csgraph.connected_components(adjacency, directed=False)[1]
     missed, sources = ~np.isin(pieces, pieces[on_cut]), np.unique(pieces, return_index=True)[1]
     sources = np.concatenate([on_cut, sources[missed[sources]]])
-    distances = 0.5 + dijkstra(adjacency, indices=sources, unweighted=True, min_only=True)
+    distances = 0.5 + sp.csgraph.dijkstra(adjacency, indices=sources, unweighted=True, min_only=True)
     distances += missed * (1.0 + pieces) * len(pieces)
     return np.where(second, distances, -distances)
 

@@ -67,8 +67,8 @@ def get_matrix(mat_or_pc: Any) -> H2Matrix:
     matrix = None
     if is_petsc(mat_or_pc, "Mat"):
         matrix = matrix_inside(mat_or_pc)
-    elif is_petsc(mat_or_pc, "PC") and mat_or_pc.getType() == "python" and isinstance(mat_or_pc.getPythonContext(), PC):
-        matrix = _state(mat_or_pc).matrix(mat_or_pc)
+    elif is_petsc(mat_or_pc, "PC") and (state := state_inside(mat_or_pc)):
+        matrix = state.matrix(mat_or_pc)
         if matrix is None:
             raise ValueError("the PC has no matrix yet; call pc.setUp(), or solve, first")
     if matrix is None:
@@ -76,6 +76,11 @@ def get_matrix(mat_or_pc: Any) -> H2Matrix:
             f"this {type(mat_or_pc).__name__} is no petsc_h2.Mat or petsc_h2.PC; pass a PETSc object of those"
         )
     return matrix
+
+
+def state_inside(pc: Any) -> State | None:
+    """That of a PC of our type, and None for any other."""
+    return _state(pc) if pc.getType() == "python" and isinstance(pc.getPythonContext(), PC) else None
 
 
 def _state(pc: Any) -> State:

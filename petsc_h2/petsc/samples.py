@@ -47,20 +47,20 @@ class Samples:
         """`previous` is what the operator was before it moved."""
         self._partition, self._previous, self._slack = system.partition, previous, 0.0
         self._difference = Difference(system.hessian, system.exact)
-        self._sketch = Sketch(lambda x: self._difference(x), system.partition.tree, seed)
+        self.sketch = Sketch(lambda x: self._difference(x), system.partition.tree, seed)
 
     @property
     def columns(self) -> int:
-        return self._sketch.columns
+        return self.sketch.columns
 
     def drift(self, system: System) -> float:
         """How far the operator has moved from the sketch, over the error of the last fit. It costs two products."""
         self._difference = Difference(system.hessian, system.exact, self._difference.size)
-        return Fingerprint.of(self._sketch, self._slack).drift(self._difference, shifts=False).excess
+        return Fingerprint.of(self.sketch, self._slack).drift(self._difference, shifts=False).excess
 
     def grow(self, columns: int, diagonal: float) -> Sampled:
         """Fit the operator, or if that does better its difference from the previous matrix."""
-        sketch, partition, team = self._sketch, self._partition, self._partition.tree.team
+        sketch, partition, team = self.sketch, self._partition, self._partition.tree.team
         if not sketch.columns:
             sketch.grow(1)  # finds the pinned rows, after which its products are repeated
         sketch.grow(columns)

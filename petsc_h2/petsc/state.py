@@ -15,6 +15,8 @@ from petsc_h2.api.operators import is_sparse_mat
 from petsc_h2.api.vectors import apply_unchecked
 from petsc_h2.backend.base import Backend
 from petsc_h2.backend.compiled import CPU
+from petsc_h2.build.sketch import Sketch
+from petsc_h2.matrix.composite import Composite
 from petsc_h2.petsc.adaptive import Adaptive
 from petsc_h2.petsc.bounds import whole_operators
 from petsc_h2.petsc.inverses import describe_inverse, sweep_of
@@ -30,7 +32,7 @@ class State:
     """`Adaptive` serves Krylov solves when no tolerance is asked for, and `Tracker` all else. All is collective."""
 
     def __init__(self) -> None:
-        self.settings, self._reader = PCSettings(), Reader()
+        self.settings, self.reader = PCSettings(), Reader()
         self._say: Callable[[str], None] = lambda line: None
         self._tracker = Tracker(self.settings, self._say)
         self._adaptive: Adaptive | None = None
@@ -44,7 +46,7 @@ class State:
         if replace(settings, monitor=self.settings.monitor) != self.settings:
             self._seen = self._adaptive = None
             self._indefinite = False
-            self._reader.forget()
+            self.reader.forget()
         self.settings, self._say = settings, monitor_of(resolve_team(pc.getComm()), settings.monitor)
         for policy in (self._tracker, self._adaptive):
             if policy is not None:
@@ -77,7 +79,7 @@ class State:
             return self._track(pc, b)
         if self._adaptive is None or self._changed(pc):
             self._seen = None
-            self._system = system = self._reader.read(pc, self.settings.with_tolerance(), b)
+            self._system = system = self.reader.read(pc, self.settings.with_tolerance(), b)
             if self._adaptive is not None and self._adaptive.contest.system.partition is system.partition:
                 self._adaptive.follow(system)
             else:
@@ -130,6 +132,13 @@ class State:
             self._tracker.follow(self._adaptive.contest.system, changed=True)
         return self._tracker.matrix
 
+    def bought(self) -> tuple[Sketch | None, Composite | None]:
+        """What its products have paid for: a sketch of ``Amat − Pmat``, and a matrix, of that or an earlier one."""
+        adaptive = self._adaptive
+        if adaptive is None or adaptive.contest.sampled is None:
+            return None, self._tracker.sampled
+        return adaptive.samples.sketch if adaptive.samples else None, adaptive.contest.sampled.matrix
+
     def describe(self) -> list[str]:
         tracker, adaptive, lines = self._tracker, self._adaptive, [describe_settings(self.settings)]
         if adaptive is not None:
@@ -140,7 +149,7 @@ class State:
                 f"no tolerance, so samples are bought as they pay; in use: {adaptive.contest.winner}",
                 *model.describe(),
                 f"recycled directions: {len(memory)}, in {team.sum(memory.local_nbytes) / 1e6:.3g} MB",
-                f"products spent in all: {self._reader.products} (samples {ledger.samples} in {ledger.purchases} "
+                f"products spent in all: {self.reader.products} (samples {ledger.samples} in {ledger.purchases} "
                 "purchases, the rest in pilots)",
             ]
         if tracker.matrix is None or tracker.inverse is None:
@@ -148,7 +157,7 @@ class State:
         else:
             lines += describe_matrix(tracker.matrix) + describe_inverse(tracker.inverse)
         counts = f"builds {tracker.builds}, checks {tracker.checks}, inversions {tracker.inversions}"
-        return [*lines, f"products spent in all: {self._reader.products} ({counts})"]
+        return [*lines, f"products spent in all: {self.reader.products} ({counts})"]
 
     def _track(self, pc: Any, rhs: Any = None) -> None:
         """Bring the tracker's inverse up to date, at no cost if nothing suggests that the operators changed."""
@@ -161,7 +170,7 @@ class State:
             if changed or matrix is not tracker.matrix:
                 tracker.invert(matrix)
         else:
-            system = self._reader.read(pc, self.settings.with_tolerance(), rhs)
+            system = self.reader.read(pc, self.settings.with_tolerance(), rhs)
             if not _is_explicit(amat, pmat):
                 tracker.follow(system, changed)
             elif changed:

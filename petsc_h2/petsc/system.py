@@ -93,21 +93,26 @@ class Reader:
         whole = None if rhs is None else whole_operators(pc)
         chosen = free_rows(resolve_team(pc.getComm()), pc, rhs) if whole else None
         amat, pmat = whole if whole and chosen is not None else (reduced, reduced_pmat)
-        partition = self._partition_for(pc, amat, pmat, settings)
-        tree, team = partition.tree, partition.tree.team
-        sparse, exact = is_sparse_mat(pmat), self._exact_for(tree, pmat)
-        hessian = in_tree_order(tree, self._counted(block_function(team, amat, tree.user_size)))
-        system = System(partition, hessian, exact, sparse, hessian, settings.precision == "single")
+        system = self.read_whole(pc, amat, pmat, settings)
+        tree, team = system.partition.tree, system.partition.tree.team
         if chosen is None:
             return system
 
         function = self._counted(block_function(team, reduced, len(chosen)))
         product = in_tree_order(tree, lambda x: _spread(function(x[chosen]), chosen, tree.user_size))
         shift = 0.0
-        if sparse and is_sparse_mat(reduced_pmat):
+        if system.has_exact and is_sparse_mat(reduced_pmat):
             gains = reduced_pmat.getDiagonal().array - pmat.getDiagonal().array[chosen]
             shift = max(-team.max(-gains.min(initial=np.inf)), 0.0)
         return replace(system, product=product, chosen=chosen, shift=shift)
+
+    def read_whole(self, pc: Any, amat: Any, pmat: Any, settings: PCSettings) -> System:
+        """With all rows free. `pc` may be None; it serves only to find a DM. Collective."""
+        partition = self._partition_for(pc, amat, pmat, settings)
+        tree = partition.tree
+        hessian = in_tree_order(tree, self._counted(block_function(tree.team, amat, tree.user_size)))
+        exact = self._exact_for(tree, pmat)
+        return System(partition, hessian, exact, is_sparse_mat(pmat), hessian, settings.precision == "single")
 
     def _partition_for(self, pc: Any, amat: Any, pmat: Any, settings: Settings) -> Partition:
         team = resolve_team(None, amat)

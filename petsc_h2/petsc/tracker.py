@@ -12,6 +12,7 @@ from petsc_h2.api.factor import Factor
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.build.drift import PROBES
 from petsc_h2.build.judge import Build, Task
+from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.petsc.difference import Difference
 from petsc_h2.petsc.inverses import invert_matrix
@@ -40,6 +41,11 @@ class Tracker:
     def release(self) -> None:
         """Free the inverse. What products paid for stays, since the same operator may come back."""
         self.matrix = self.inverse = None
+
+    @property
+    def sampled(self) -> Composite | None:
+        """The last build of ``Amat − Pmat``."""
+        return self._build.matrix if self._build else None
 
     def sampled_on(self, partition: Partition) -> Sampled | None:
         """The build behind the present matrix, for the other policy to start from."""

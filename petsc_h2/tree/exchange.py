@@ -118,7 +118,8 @@ class Exchange:
         requests = self.team.post(parcels, arrivals)
 
         def finish() -> None:
-            mpi().Request.Waitall(requests)
+            if requests:
+                mpi().Request.Waitall(requests)
             for peer, values in arrivals.items():
                 if add:
                     target[receives[peer]] += backend.asarray(values)

@@ -10,12 +10,15 @@ from petsc_h2.tree.cluster import ClusterTree
 _STREAM_ROWS = 1024  # positions that share one random stream
 
 
-def gaussian_columns(tree: ClusterTree, count: int, *seeds: int) -> Array:
+def gaussian_columns(tree: ClusterTree, count: int, *seeds: int, out: Array | None = None) -> Array:
     """This rank's rows of a Gaussian block that is the same on any number of ranks, and on any backend."""
     start, stop = tree.bounds[tree.team.rank : tree.team.rank + 2].tolist()
-    block = np.empty((stop - start, count))
+    block = out if isinstance(out, np.ndarray) else np.empty((stop - start, count))
     for top in range(start - start % _STREAM_ROWS, stop, _STREAM_ROWS):
         low, high = max(top, start), min(top + _STREAM_ROWS, stop)
         rows = np.random.default_rng([*seeds, top]).standard_normal((high - top, count))
         block[low - start : high - start] = rows[low - top :]
-    return tree.backend.asarray(block)
+    if out is None or out is block:
+        return tree.backend.asarray(block)
+    out[:] = tree.backend.asarray(block)
+    return out

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -11,8 +12,14 @@ import numpy as np
 
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import backend_of, to_host
+from petsc_h2.backend.threads import under_launcher
 
 T = TypeVar("T")
+
+
+def may_have_peers() -> bool:
+    """False if nothing has started MPI, and no launcher has started this process."""
+    return under_launcher() or any(name in sys.modules for name in ("mpi4py.MPI", "petsc4py.PETSc"))
 
 
 def mpi() -> Any:
@@ -29,12 +36,17 @@ class Team:
     of recursive doubling. MPI sees host memory alone: a reduction of a device's array returns a host array.
     """
 
-    def __init__(self, comm: Any) -> None:
-        self.comm = comm
-        self.rank: int = comm.rank
-        self.size: int = comm.size
+    def __init__(self, comm: Any = None) -> None:
+        """With no `comm` it is this process alone, which needs no MPI."""
+        self._comm = comm
+        self.rank: int = comm.rank if comm else 0
+        self.size: int = comm.size if comm else 1
         self.messages = self.bytes_sent = 0
         self._rounds = (self.size - 1).bit_length()
+
+    @property
+    def comm(self) -> Any:
+        return self._comm or mpi().COMM_SELF
 
     def _count(self, messages: int, nbytes: int) -> None:
         self.messages += messages
@@ -63,8 +75,9 @@ class Team:
 
     def gather(self, item: T) -> list[T]:
         """Every rank's item, on every rank."""
-        if self.size > 1:
-            self._count(self._rounds, (self.size - 1) * _pickled_size(item))
+        if self.size == 1:
+            return [item]
+        self._count(self._rounds, (self.size - 1) * _pickled_size(item))
         return self.comm.allgather(item)
 
     def post(self, parcels: dict[int, np.ndarray], arrivals: dict[int, np.ndarray]) -> list[Any]:
@@ -135,7 +148,8 @@ class Team:
             return
         if error is not None and first == self.rank:
             # Pickling drops the cause, which is where PETSc keeps the error of a Python shell.
-            self.comm.bcast((_portable(error), error.__cause__ and _portable(error.__cause__)), root=first)
+            if self.size > 1:
+                self.comm.bcast((_portable(error), error.__cause__ and _portable(error.__cause__)), root=first)
             raise error
         failure, cause = self.comm.bcast(None, root=first)
         failure.add_note(f"(raised on rank {first}, and passed on to rank {self.rank})")
@@ -157,7 +171,8 @@ def _portable(error: BaseException) -> BaseException:
     return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-_teams: list[Team] = []
+ALONE = Team()
+_teams = [ALONE]
 
 
 def team_of(comm: Any) -> Team:

@@ -1,0 +1,34 @@
+"""Growing a tall array, which may be most of the memory in use."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from petsc_h2.backend.base import Array
+from petsc_h2.backend.devices import backend_of
+
+_MOVED_ENTRIES = 1 << 16
+
+
+def widen(arrays: list[Array], index: int, columns: int) -> None:
+    """Give ``arrays[index]`` more columns, to be filled. It grows in place if nothing else refers to it."""
+    rows, old = arrays[index].shape
+    if not (isinstance(arrays[index], np.ndarray) and _resized(arrays, index, rows * columns)):
+        wider = backend_of(arrays[index]).xp.empty((rows, columns))
+        wider[:, :old] = arrays[index]
+        arrays[index] = wider
+        return
+    arrays[index].resize((rows, columns))
+    wide, step = arrays[index], max(_MOVED_ENTRIES // columns, 1)
+    narrow = wide.reshape(-1)[: rows * old].reshape(rows, old)
+    for first in reversed(range(0, rows, step)):
+        wide[first : first + step, :old] = narrow[first : first + step]
+
+
+def _resized(arrays: list[np.ndarray], index: int, size: int) -> bool:
+    """The C library remaps the pages of a large array, and copies nothing."""
+    try:
+        arrays[index].resize(size)
+    except ValueError:  # it is a view, or has one
+        return False
+    return True

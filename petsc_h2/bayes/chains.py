@@ -1,0 +1,106 @@
+"""What Markov chains leave behind: their draws, and their checkpoint."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from petsc_h2.matrix.storage import Format, append, opened, write
+from petsc_h2.tree.cluster import ClusterTree
+
+_FORMAT = Format("petsc-h2 chains file", 1, "give mcmc a checkpoint of its own")
+
+
+@dataclass
+class Run:
+    """One chain so far."""
+
+    rows: np.ndarray  # of its present point
+    objective: float
+    step: float
+    steps: int = 0
+    accepted: int = 0
+    draws: list[np.ndarray] = field(default_factory=list)
+    statistics: list[tuple[float, bool]] = field(default_factory=list)  # the objective, and whether it had just moved
+
+
+@dataclass(frozen=True)
+class Chains:
+    """The result of `mcmc`, in the shapes that ArviZ reads.
+
+    Attributes:
+        draws: ``(chain, draw, k)``: this rank's rows of each point, or what `record` made of it.
+        objective: ``(chain, draw)``.
+        accepted: ``(chain, draw)``, whether the last proposal before the draw was accepted.
+        step: ``(chain,)``, after the warm-up.
+        evaluations: of the objective, warm-up included.
+    """
+
+    draws: np.ndarray
+    objective: np.ndarray
+    accepted: np.ndarray
+    step: np.ndarray
+    evaluations: int
+
+    @classmethod
+    def of(cls, runs: list[Run], count: int) -> Chains:
+        objective, accepted = np.array([run.statistics[:count] for run in runs]).transpose(2, 0, 1)
+        draws, steps = np.array([run.draws[:count] for run in runs]), np.array([run.step for run in runs])
+        return cls(draws, objective, accepted > 0, steps, sum(1 + run.steps for run in runs))
+
+    def to_arviz(self) -> Any:
+        """For ``arviz.summary``, ``ess``, ``rhat`` and the plots, with the draws as ``m``. Not collective."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise RuntimeError('ArviZ cannot be imported; run pip install ".[bayes]"') from error
+        groups = {"posterior": {"m": self.draws}, "sample_stats": {"lp": -self.objective, "accepted": self.accepted}}
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+
+def save_runs(path: Path, tree: ClusterTree, identity: dict[str, Any], runs: list[Run]) -> None:
+    """`identity` has the settings that a resumed run must repeat. Collective."""
+    draws = np.array([run.draws for run in runs])  # (chain, draw, k), or with none yet (chain, 0)
+
+    def header(file: Any) -> None:
+        file.attrs["settings"] = np.bytes_(json.dumps(identity, default=lambda number: number.item()))
+        append(file, "chains", np.array([[run.objective, run.step, run.steps, run.accepted] for run in runs]))
+        append(file, "statistics", np.array([run.statistics for run in runs], float))
+        if not identity["whole"]:
+            append(file, "draws", draws.T)
+
+    def shares() -> Iterator[tuple[str, np.ndarray]]:
+        yield "points", np.column_stack([run.rows for run in runs])
+        if identity["whole"]:
+            yield "draws", draws.T
+
+    write(path, tree.team, _FORMAT, header, shares)
+
+
+def load_runs(path: Path, tree: ClusterTree, identity: dict[str, Any]) -> list[Run]:
+    """Collective."""
+    with opened(path, tree.team, _FORMAT) as source:
+        with source.reading():
+            stored, states = json.loads(source.file.attrs["settings"]), source.file["chains"][:].reshape(-1, 4)
+            statistics = source.file["statistics"][:].reshape(len(states), -1, 2)
+            draws = None if stored["whole"] else source.file["draws"][:]
+        for name, value in identity.items():
+            if stored.get(name) != value:
+                name = {"whole": "record=None", "n": "the count of unknowns"}.get(name, name)
+                raise ValueError(f"{name} differs from that of the chains in {path}; repeat it, or name another file")
+        chains, count = statistics.shape[:2]
+        points = source.share("points", tree.user_size * chains).reshape(-1, chains)
+        if draws is None:
+            draws = source.share("draws", tree.user_size * count * chains)
+    draws = draws.reshape(draws.size // (count * chains or 1), count, chains).T
+    return [
+        Run(rows, objective, step, int(steps), int(accepted), list(kept), list(map(tuple, history)))
+        for rows, (objective, step, steps, accepted), kept, history in zip(
+            points.T, states, draws, statistics, strict=True
+        )
+    ]

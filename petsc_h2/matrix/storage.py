@@ -1,0 +1,159 @@
+"""HDF5 files that are replaced only when whole, and that do not depend on the count of ranks."""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from petsc_h2.tree.team import Team
+
+_CHUNK = 4096
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    version: int
+    hint: str  # where such a file comes from
+
+
+def write(
+    path: Path,
+    team: Team,
+    kind: Format,
+    header: Callable[[Any], None],
+    shares: Callable[[], Iterable[tuple[str, np.ndarray]]],
+) -> None:
+    """Rank 0 fills in the `header`, and then appends each rank's `shares` to the datasets, in turn. Collective."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    with ExitStack() as cleanup:
+        with writing(team, path):
+            if team.rank == 0:
+                import h5py
+
+                cleanup.callback(draft.unlink, missing_ok=True)
+                stream = cleanup.enter_context(_DeferringFile(draft, "w+"))
+                file = h5py.File(stream, "w", libver=("v110", "v110"))  # this version checksums its metadata
+                cleanup.callback(_close_quietly, file)
+                file.attrs.update(format=np.bytes_(kind.name), version=kind.version)
+                header(file)
+        for rank in range(team.size):
+            share = team.pass_to_first(rank, dict(shares()) if rank == team.rank else None)
+            with writing(team, path):
+                for name, values in (share or {}).items():
+                    append(file, name, values)
+        with writing(team, path):
+            if team.rank == 0:
+                file.close()
+                if stream.failure is not None:
+                    raise stream.failure
+                os.fsync(stream.fileno())
+                os.replace(draft, path)
+
+
+class Opened:
+    """A file that every rank has open. Methods are collective."""
+
+    def __init__(self, path: Path, team: Team, kind: Format, cleanup: ExitStack) -> None:
+        self._path, self._team, self._kind = path, team, kind
+        with self.reading():
+            import h5py
+
+            self.file = cleanup.enter_context(h5py.File(cleanup.enter_context(open(path, "rb")), "r"))  # noqa: SIM115
+            found = self.file.attrs.get("format")
+            if not isinstance(found, bytes) or found != kind.name.encode():
+                raise _Refused(f"{path} is an HDF5 file, but not a {kind.name}; {kind.hint}")
+            if (version := int(self.file.attrs["version"])) > kind.version:
+                raise _Refused(
+                    f"{path} has format version {version}, newer than this release's {kind.version}; upgrade petsc-h2"
+                )
+
+    def share(self, name: str, count: int) -> np.ndarray:
+        """This rank's `count` entries of a dataset, in which the ranks' shares follow each other."""
+        bounds, rank = self._team.bounds(count), self._team.rank
+        with self.reading():
+            if self.file[name].shape != (bounds[-1],):
+                raise KeyError(f"{name} has the wrong length")
+            return self.file[name][bounds[rank] : bounds[rank + 1]]
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Turns whatever a damaged file causes into one clear error on all ranks."""
+        with self._team.agree():
+            try:
+                yield
+            except _Refused as error:
+                raise ValueError(str(error)) from None
+            except (FileNotFoundError, PermissionError, IsADirectoryError):
+                raise
+            except (OSError, KeyError, ValueError, RuntimeError) as error:
+                raise ValueError(
+                    f"{self._path} is truncated, damaged, or not a {self._kind.name} ({error}); copy or save it again"
+                ) from error
+
+
+@contextmanager
+def opened(path: Path, team: Team, kind: Format) -> Iterator[Opened]:
+    with ExitStack() as cleanup:
+        yield Opened(path, team, kind, cleanup)
+
+
+def append(file: Any, name: str, values: np.ndarray) -> None:
+    if name not in file:
+        chunk = min(max(values.size, 64), _CHUNK)
+        file.create_dataset(name, (0,), values.dtype, maxshape=(None,), chunks=(chunk,), fletcher32=True)
+    dataset = file[name]
+    start = len(dataset)
+    dataset.resize((start + values.size,))
+    dataset[start:] = values.ravel()
+
+
+class _DeferringFile(io.FileIO):
+    """Keeps the error of a full disk for later. HDF5 crashes the process if it meets one while it flushes."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
+def _close_quietly(file: Any) -> None:
+    """After a failure, whose error is the one to report."""
+    with suppress(Exception):
+        file.close()
+
+
+class _Refused(ValueError):
+    """A file that is sound, but not for us."""
+
+
+@contextmanager
+def writing(team: Team, path: Path) -> Iterator[None]:
+    with team.agree():
+        try:
+            yield
+        except (OSError, RuntimeError) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise OSError(
+                f"could not write {path}: {reason}; any earlier file is intact, so fix that and save again"
+            ) from error

@@ -1,0 +1,61 @@
+"""The Laplace approximation at the end of a TAO solve."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from petsc_h2.api.checks import agreed, is_petsc, monitor_of, resolve_team
+from petsc_h2.bayes.laplace import POSTERIOR_RTOL, Laplace
+from petsc_h2.bayes.refine import refined
+from petsc_h2.build.drift import PROBES, Fingerprint
+from petsc_h2.build.judge import Task
+from petsc_h2.build.settings import Settings
+from petsc_h2.matrix.norms import column_size
+from petsc_h2.petsc.difference import Difference
+from petsc_h2.petsc.options import PCSettings
+from petsc_h2.petsc.pc import state_inside
+from petsc_h2.petsc.system import Reader
+
+_UNCHANGED = 1e-9  # of the products' size
+
+
+def posterior(
+    tao: Any, *, rtol: float = POSTERIOR_RTOL, max_products: int | None = None, seed: int = 0, monitor: bool = False
+) -> Laplace:
+    """The Laplace approximation at the solution of a TAO solver, whose objective is the negative log posterior.
+
+    It evaluates the Hessian there, and samples ``Amat − Pmat`` until ``‖W⁻¹ A W⁻ᵀ − I‖₂ ≤ rtol``, which bounds the
+    relative error of every variance. If the solver's PC is ours, it goes on from that one's samples. It warns if
+    `max_products`, 4096 if None, run out first, or if pivots were lifted. Collective.
+    """
+    if not is_petsc(tao, "TAO"):
+        raise TypeError(f"posterior takes a PETSc TAO, not a {type(tao).__name__}; see Laplace.from_operator")
+    team, (amat, pmat), solution = resolve_team(tao.getComm()), tao.getHessian()[:2], tao.getSolution()
+    budget = Settings.max_products if max_products is None else max_products
+    settings = agreed(team, Settings, rtol=rtol, max_products=budget, seed=seed, monitor=monitor)
+    if not amat or not solution:
+        raise ValueError("the TAO has no Hessian or no solution; call setHessian, and solve, before posterior")
+    if tao.getConvergedReason() <= 0:
+        message = "the TAO has not converged, so the posterior is not centred on a minimum; solve further first"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    tao.computeHessian(solution, amat, pmat := pmat or amat)  # the last one was at the step before
+
+    pc = tao.getKSP().getPC() if tao.getKSP() else None
+    state = state_inside(pc) if pc else None
+    reader, options = (state.reader, state.settings) if state else (Reader(), PCSettings())
+    system, before = reader.read_whole(pc, amat, pmat, options.with_tolerance()), reader.products
+    difference, tree = Difference(system.hessian, system.exact), system.partition.tree
+    task = Task(difference, system.partition, subtracted=difference.subtracted)
+    sketch, matrix = state.bought() if state else (None, None)
+    if sketch is not None and sketch.tree is tree and budget > PROBES:
+        slack = _UNCHANGED * column_size(team, sketch.images[0][:, :PROBES])
+        if Fingerprint.of(sketch, slack).drift(difference, shifts=False).excess <= 1:
+            task = replace(task, sketch=sketch.continued(difference))
+    if task.sketch is None and matrix is not None and matrix.tree is tree:
+        task = replace(task, previous=matrix)
+    settings = replace(settings, max_products=max(budget - (reader.products - before), 1))
+    result = refined(solution, task, system.exact, settings, monitor_of(team, monitor))
+    result.report = replace(result.report, products=reader.products - before)
+    return result

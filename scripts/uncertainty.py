@@ -1,0 +1,147 @@
+"""The figures of docs/uncertainty.md, on one rank."""
+
+from __future__ import annotations
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import cholesky, eigh
+from scipy.linalg.lapack import dtrtri
+from scipy.sparse.linalg import splu
+
+import petsc_h2
+from benchmarks.launch import heading, row
+from benchmarks.problem import Covariance
+
+Product = Callable[[np.ndarray], np.ndarray]
+_BLOCK = 64
+
+
+def application(name: str, options: str) -> Any:
+    module, parser = import_module(f"petsc_h2_apps.{name}"), argparse.ArgumentParser()
+    module.add_arguments(parser)
+    return module.make_problem(parser.parse_args(options.split()))
+
+
+def dense_variance(misfit: Product, prior: sp.csr_array) -> np.ndarray:
+    n = prior.shape[0]
+    hessian = prior.toarray(order="F")
+    for first in range(0, n, _BLOCK):
+        hessian[:, first : first + _BLOCK] += misfit(np.eye(n, min(_BLOCK, n - first), -first))
+    inverse_root = dtrtri(cholesky(hessian, overwrite_a=True, check_finite=False), overwrite_c=True)[0]
+    return np.einsum("ij,ij->i", inverse_root, inverse_root)
+
+
+def low_rank_variances(
+    misfit: Product, prior: sp.csr_array, points: np.ndarray, counts: list[int]
+) -> Iterator[np.ndarray]:
+    """Of the prior plus a low-rank misfit, by block Krylov in the prior's norm, which beats random sampling here."""
+    n, solve = len(points), splu(sp.csc_array(prior), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+    prior_variance = petsc_h2.Laplace(0.0, 0.0 * petsc_h2.from_sparse(sp.eye_array(n), points) + prior).variance()
+    tests, images = np.empty((2, counts[-1], n))
+    loads = np.random.default_rng(0).standard_normal((n, _BLOCK))
+    for done in range(0, counts[-1], _BLOCK):
+        fresh = solve(loads)
+        for _ in range(2):
+            fresh = np.linalg.qr(fresh - tests[:done].T @ (tests[:done] @ (prior @ fresh)))[0]
+        fresh = fresh @ np.linalg.inv(cholesky(fresh.T @ (prior @ fresh)))
+        loads, count = misfit(fresh), done + _BLOCK
+        tests[done:count], images[done:count] = fresh.T, loads.T
+        if count in counts:  # Nyström's formula, and then Woodbury's
+            solved = solve(images[:count].T)
+            values, vectors = eigh(images[:count] @ tests[:count].T + images[:count] @ solved)
+            kept = values > 1e-15 * values[-1]
+            yield prior_variance - np.square(solved @ vectors[:, kept]) @ (1 / values[kept])
+
+
+def compare_variances(misfit: Product, prior: sp.csr_array, points: np.ndarray) -> None:
+    truth, counts = dense_variance(misfit, prior), [256, 512, 1024, 2048, 3072, 4096, 6144]
+
+    def report(method: str, products: int, variance: np.ndarray, estimate: str = "") -> None:
+        errors = np.abs(variance / truth - 1)
+        row(method, f"{products:,}", f"{errors.max():.1%}", f"{np.median(errors):.2%}", estimate)
+
+    heading("method|products|largest error|median error|`report.error`")
+    for budget in (192, 256, 384, None):
+        with warnings.catch_warnings(action="ignore"):  # of the budget
+            ours = petsc_h2.Laplace.from_operator(0.0, misfit, prior, points, max_products=budget)
+        name = f"ours, budget {budget}" if budget else "ours, by default"
+        report(name, ours.report.products, ours.variance(), f"{ours.report.error:.2f}")
+    for count, variance in zip(counts, low_rank_variances(misfit, prior, points, counts), strict=True):
+        report("low rank", count, variance)
+
+
+def variance() -> None:
+    problem = application("advection", "--side 127 --regularization h1")
+    zero = np.zeros(len(problem.truth))
+    compare_variances(problem.misfit.hessian(zero), problem.make_regularizer().hessian(zero), problem.space.points)
+
+
+def chains() -> None:
+    import arviz
+
+    from petsc_h2_apps.newton import choose_h2, invert
+    from petsc_h2_apps.uncertainty import with_prior
+
+    problem = with_prior(application("diffusion", "--size 24 --steps 20 --noise 0.5"))
+    outcome, regularizer = invert(problem, choose_h2, say=lambda line: None), problem.make_regularizer()
+    laplace = petsc_h2.posterior(outcome.solver)
+
+    def objective(m: np.ndarray) -> tuple[float, np.ndarray]:
+        terms = [term.value_and_gradient(m) for term in (problem.misfit, regularizer)]
+        return terms[0][0] + terms[1][0], terms[0][1] + terms[1][1]
+
+    heading("chain|steps|accepted|least ESS|for each 1,000 solves|largest R̂|means off by, in errors|deviations off by")
+    reference = None
+    for name, gaussian, method, draws, thin in (
+        ("plain pCN", problem.prior, "pcn", 2000, 30),
+        ("generalized pCN", laplace, "pcn", 3000, 1),
+        ("generalized MALA", laplace, "mala", 3000, 1),
+    ):
+        result = petsc_h2.mcmc(
+            gaussian, objective, draws, method=method, thin=thin, warmup=200 * min(thin, 10), start=laplace.mean
+        )
+        data = result.to_arviz()
+        ess, error = (each(data)["m"].values for each in (arviz.ess, arviz.mcse))
+        moments = result.draws.mean(axis=(0, 1)), result.draws.std(axis=(0, 1)), error
+        reference = reference or moments
+        # A step of pCN needs only the forward solve, and one of MALA the adjoint too. The Hessian needs two a product.
+        solves = result.evaluations * (1 + (method == "mala"))
+        solves += 2 * (outcome.products + outcome.gradients + laplace.report.products) * (gaussian is laplace)
+        means = np.abs((moments[0] - reference[0]) / np.hypot(error, reference[2])).max()
+        cells = f"{result.accepted.mean():.0%}", f"{ess.min():,.0f}", f"{1000 * ess.min() / solves:.1f}"
+        agreement = f"{means:.1f}", f"{np.abs(moments[1] / reference[1] - 1).max():.0%}"
+        row(name, f"{result.evaluations:,}", *cells, f"{float(arviz.rhat(data)['m'].max()):.2f}", *agreement)
+
+
+def seconds() -> None:
+    operator = Covariance(256)
+    h = petsc_h2.compress(operator, operator.points, rtol=1e-3)
+    heading("n|sparse term|factor, s|variance, s|ratio")
+    for name, sparse in (
+        ("a shift", sp.eye_array(operator.n)),
+        ("a Laplacian", operator.laplacian() + sp.eye_array(operator.n)),
+    ):
+        total, times = h + 1e-3 * h.report.norm * sparse, []
+        for _ in range(3):
+            laplace = petsc_h2.Laplace(0.0, total)
+            marks = [time.perf_counter()]
+            for call in (total.factor, laplace.variance):
+                call()
+                marks.append(time.perf_counter())
+            times.append(np.diff(marks))
+        factor, variance = np.min(times, axis=0)
+        row(f"{operator.n:,}", name, f"{factor:.2f}", f"{variance:.2f}", f"{variance / factor:.1f}")
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (variance, chains, seconds)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=list(tables))
+    tables[parser.parse_args().table]()
