@@ -131,13 +131,14 @@ class Blocks:
     def _locate(self, members: np.ndarray) -> tuple[Array, Array | None]:
         """A stack that holds the members, and their places in it. None means that they are all of it, in order."""
         rows, cols = int(self.rows[members[0]]), int(self.cols[members[0]])
-        offsets = self.offsets[members]
+        offsets, size = self.offsets[members], rows * cols
+        first, count = int(offsets[0]), len(members)
+        if not size or offsets.tolist() == list(range(first, first + count * size, size)):
+            return self.data[first : first + count * size].reshape(count, rows, cols), None
         first = int(offsets.min())
-        slots = (offsets - first) // (rows * cols) if rows * cols else np.arange(len(members))
+        slots = (offsets - first) // size
         count = int(slots.max()) + 1
-        stack = self.data[first : first + count * rows * cols].reshape(count, rows, cols)
-        in_order = count == len(slots) and (slots[1:] > slots[:-1]).all()
-        return stack, None if in_order else self.backend.asarray(slots)
+        return self.data[first : first + count * size].reshape(count, rows, cols), self.backend.asarray(slots)
 
 
 def _add(target: Array, source: Array, *columns: np.ndarray) -> None:

@@ -36,6 +36,8 @@ NEAR_SHARE = 0.36
 # What a level drops is noise to those above it. A strong partition has no columns to spare for bases that
 # follow noise, so its threshold starts low and rises with each level.
 _FIRST_THRESHOLD, _RISE, _LAST_THRESHOLD = 0.5, 1.33, 6.0
+# On a weak partition that noise matters only in a deep tree, whose lowest levels therefore drop less.
+_SHALLOW, _FALL = 9, 0.7
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,19 @@ def fit(partition: Partition, omega: np.ndarray, images: list[np.ndarray], thres
     terms: list[Term] = []
     sketch = _Sketch(partition.leaf_sizes[: partition.points.owned], [omega] * len(images), images)
     for depth in reversed(range(tree.depth + 1)):
-        rise = 1.0 if partition.weak else min(_FIRST_THRESHOLD * _RISE ** (tree.depth - depth), _LAST_THRESHOLD)
-        term, sketch, dropped = _fit_level(partition, depth, sketch, rise * threshold)
+        lowest = threshold * _threshold_share(partition, depth)
+        term, sketch, dropped = _fit_level(partition, depth, sketch, lowest)
         terms.insert(0, term)
-        starved |= dropped > rise * threshold
+        starved |= dropped > lowest
         if depth:
             sketch = _for_parents(partition, depth, sketch)
     return Fit(push_down(partition, terms), tree.team.any(starved))
+
+
+def _threshold_share(partition: Partition, depth: int) -> float:
+    if partition.weak:
+        return _FALL ** max(depth - _SHALLOW, 0)
+    return min(_FIRST_THRESHOLD * _RISE ** (partition.tree.depth - depth), _LAST_THRESHOLD)
 
 
 def neighbour_counts(partition: Partition, depth: int) -> np.ndarray:

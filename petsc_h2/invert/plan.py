@@ -73,7 +73,8 @@ class Plan:
     ) -> Iterator[Step]:
         """Factor the matrix plus the `routed` values of the sparse term. Collective."""
         tree, outside, strong = matrix.partition.tree, self._outside, False
-        fronts = matrix.diagonal.scaled(1.0)  # a copy
+        fronts = matrix.diagonal
+        fronts = fronts.scaled(1.0) if fronts is matrix.stored_diagonal else fronts  # it is overwritten
         for index, depth in enumerate(reversed(range(tree.depth + 1))):
             if index < len(self._levels):
                 level = self._levels[index]
