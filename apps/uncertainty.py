@@ -80,6 +80,8 @@ def _picture(problem: Problem, mean: np.ndarray, deviation: np.ndarray, samples:
     sizes = np.array([each.size(len(fields)) for each, fields in panels])
     figure = Figure(figsize=(sizes[:, 0].max(), sizes[:, 1].sum()), layout="constrained")
     figure.suptitle(problem.title)
-    for part, (each, fields) in zip(figure.subfigures(3, squeeze=False, height_ratios=sizes[:, 1])[:, 0], panels, strict=True):
+    for part, (each, fields) in zip(
+        figure.subfigures(3, squeeze=False, height_ratios=sizes[:, 1])[:, 0], panels, strict=True
+    ):
         each.draw(part, fields)
     return figure

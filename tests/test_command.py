@@ -100,3 +100,13 @@ def test_the_scoreboard_resumes(tmp_path):
     status, output = run()
     assert (status, (tmp_path / "scoreboard.json").read_text()) == (1, "[1]")
     assert "is no scoreboard" in output
+
+
+def test_uncertainty(tmp_path):
+    status, output = command("advection --small --uncertainty --prior-length 0.3", tmp_path, ranks=2)
+    assert status == 0, output
+    figures = json.loads((tmp_path / "advection_uncertainty.json").read_text())
+    assert figures["posterior error"] <= 0.05
+    assert figures["truth within two deviations"] > 0.85
+    assert figures["median deviation over the prior's"] < 0.5
+    assert (tmp_path / "advection_uncertainty.png").stat().st_size > 10_000

@@ -58,6 +58,14 @@ def test_the_guide_to_a_regularization_that_is_not_sparse():
     assert np.linalg.norm(names["step"].array - expected) < 1e-3 * np.linalg.norm(expected)
 
 
+def test_the_walk_to_error_bars():
+    names = run_example("docs/uncertainty.md")
+    blur = np.array([names["blur"](each) for each in np.eye(1024)])
+    hessian = blur @ (names["seen"][:, None] * blur) / 0.05**2 + names["R"]
+    assert np.allclose(names["deviation"] ** 2, np.diag(np.linalg.inv(hessian)), rtol=0.05, atol=0)
+    assert names["chains"].accepted.mean() > 0.9
+
+
 def test_the_readme_example():
     names = run_example("README.md")
     assert names["H"].report.converged

@@ -22,7 +22,7 @@ from petsc_h2.tree.random import gaussian_columns
 
 _STEPS = 12  # of Lanczos, from a random start
 _FIRST_TOLERANCE = 1e-2  # of the norm
-_WORTH_MEASURING = 2.0  # times the tolerance
+_WORTH_MEASURING = 10.0  # times the tolerance; a check that fails clearly takes only a product or two
 
 
 @dataclass(frozen=True)
