@@ -247,8 +247,13 @@ MODULES = {
             empty=_empty,
             ascontiguousarray=_creator(np.ascontiguousarray),
             **{name: _creator(getattr(np, name)) for name in ("arange", "eye", "full", "ones", "zeros")},
+            get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
             from_dlpack=lambda capsule: DeviceArray(capsule.array),
-            cuda=SimpleNamespace(runtime=SimpleNamespace(getDeviceCount=lambda: 1, deviceSynchronize=lambda: None)),
+            cuda=SimpleNamespace(
+                runtime=SimpleNamespace(
+                    getDeviceCount=lambda: 1, deviceSynchronize=lambda: None, memGetInfo=lambda: (2**35, 2**35)
+                )
+            ),
         ),
         _module("cupyx", errstate=_errstate),
         _module("cupyx.scipy.sparse", csr_matrix=_Sparse),

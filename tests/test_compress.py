@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -22,6 +24,7 @@ from support import (
     mine,
     norm2,
     relative_error,
+    run_python,
     shell,
     sizes,
     whole,
@@ -226,3 +229,12 @@ def test_a_sketch_grows_in_place_unless_it_has_a_view():
         assert (id(arrays[0]) != before) == keep_view
         assert np.array_equal(arrays[0][:, :3], cloud(50000, 3))
         assert view is None or np.array_equal(view, arrays[0][:, 1])
+
+
+def test_a_converged_build_is_within_its_tolerance_on_operators_of_every_kind():
+    script = Path(__file__).parents[1] / "scripts" / "calibrate.py"
+    status, output = run_python(script, "--count", 100, "--first", 1000, "--largest", 420)
+    assert status == 0, output
+    converged, within, worst = map(float, output.splitlines()[-1].split("|")[3:6])
+    assert within >= 0.99 * converged >= 50
+    assert worst < 3

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,7 @@ def compress(
     monitor: bool = Settings.monitor,
     admissibility: str = Settings.admissibility,
     device: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> H2Matrix:
     """Compress a real, square operator from its products alone. Collective.
 
@@ -75,13 +77,16 @@ def compress(
             which turns from weak to strong where a large problem gains by it.
         device: "cpu", or "gpu" for CuPy's current device, whose arrays a function then gets. None means that of
             `previous`, or else "cpu".
+        checkpoint: a file that keeps the samples as they come. If it exists, the build goes on from it.
     """
     team = resolve_team(comm, operator)
     budget = Settings.max_products if max_products is None else max_products
     if device is None:
         device = previous._tree.backend.name if isinstance(previous, H2Matrix) else Settings.device
     values = {"rtol": rtol, "seed": seed, "method": method, "eta": eta, "leafsize": leafsize, "monitor": monitor}
-    settings = agreed(team, Settings, max_products=budget, admissibility=admissibility, device=device, **values)
+    settings = agreed(
+        team, Settings, max_products=budget, admissibility=admissibility, device=device, checkpoint=checkpoint, **values
+    )
     require_same(
         team,
         [each is None for each in (transpose, previous, precondition)],

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from petsc_h2.api.checks import is_petsc, real_array, require_finite
+from petsc_h2.api.functions import BlockFunction, checked_image
 from petsc_h2.api.petsc_vectors import read_vec, write_vec
 from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.build.judge import NoTranspose
@@ -27,14 +28,17 @@ def block_function(team: Team, operator: Any, rows: int) -> Callable[[np.ndarray
     with team.agree():
         if is_petsc(operator, "Mat"):
             check_mat(team, operator, rows)
-            return _MatProduct(operator)
+            return _MatProduct(team, operator)
         if _is_function(operator):
-            return _with_shape_hint(operator)
+            return BlockFunction(team, operator)
         matrix = operator if callable(operator) or sp.issparse(operator) else real_array(operator, "the operator")
         _check_shape(team, matrix.shape, rows, n)
-    if team.size == 1:
-        return lambda x: matrix @ backend_of(matrix).asarray(x)
-    return lambda x: matrix @ backend_of(matrix).asarray(np.concatenate(team.gather(to_host(x))))
+
+    def product(x: np.ndarray) -> np.ndarray:
+        return matrix @ backend_of(matrix).asarray(x if team.size == 1 else np.concatenate(team.gather(to_host(x))))
+
+    # A LinearOperator hands its matvec (n, 1) arrays, which one that was written for (n,) may not take.
+    return BlockFunction(team, product) if callable(matrix) else product
 
 
 def transpose_function(team: Team, operator: Any, transpose: Any, rows: int) -> Callable[[np.ndarray], Any] | None:
@@ -42,7 +46,7 @@ def transpose_function(team: Team, operator: Any, transpose: Any, rows: int) -> 
     if transpose is not None and not isinstance(transpose, bool):
         return block_function(team, transpose, rows)
     if is_petsc(operator, "Mat"):
-        return None if transpose is False else _MatProduct(operator, transpose=True)
+        return None if transpose is False else _MatProduct(team, operator, transpose=True)
     if not transpose:
         return None
     if _is_function(operator):
@@ -51,7 +55,13 @@ def transpose_function(team: Team, operator: Any, transpose: Any, rows: int) -> 
         operator if callable(operator) or sp.issparse(operator) else real_array(operator, "the operator"),
         team.bounds(rows),
     )
-    return lambda x: team.sum(matrix.T @ backend_of(matrix).asarray(x))[bounds[team.rank] : bounds[team.rank + 1]]
+
+    def product(x: np.ndarray) -> np.ndarray:
+        with team.agree():
+            share = matrix.T @ backend_of(matrix).asarray(x)
+        return team.sum(share)[bounds[team.rank] : bounds[team.rank + 1]]
+
+    return product
 
 
 def _is_function(operator: Any) -> bool:
@@ -60,41 +70,15 @@ def _is_function(operator: Any) -> bool:
     return callable(operator) and not (linalg and isinstance(operator, linalg.LinearOperator))
 
 
-def _with_shape_hint(function: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any]:
-    """A function has no shape to check, so a wrong count of points shows only as a failure of its first call."""
-    has_worked = False
-
-    def apply(x: np.ndarray) -> Any:
-        nonlocal has_worked
-        try:
-            y = function(x)
-        except (ValueError, IndexError) as error:
-            if has_worked or type(error) not in (ValueError, IndexError):
-                raise
-            raise ValueError(
-                f"the operator failed on its first block, of shape {x.shape}: {error}; "
-                f"points has {len(x)} rows here, so check that it has that many local rows, and takes (n, k) arrays"
-            ) from error
-        has_worked = True
-        return y
-
-    return apply
-
-
 def in_tree_order(tree: ClusterTree, function: Callable[[np.ndarray], Any]) -> Operator:
     """Wrap a block function. It may overwrite its input and reuse its output, and what it returns is checked."""
 
     def apply(x: np.ndarray) -> np.ndarray:
         x = tree.to_user(x)
         with tree.team.agree():
-            y = real_array(function(x), "the result of the operator")
-            if y.shape != x.shape and (*y.shape, 1) != x.shape:
-                raise ValueError(
-                    f"the operator turned shape {x.shape} into {y.shape} on rank {tree.team.rank}; it must be square, "
-                    "with one point for each local row, and return a column for each column that it is given"
-                )
+            y = checked_image(tree.team, x, function(x))
             require_finite(y, "the result of the operator", tree.team, "check the solves inside the product")
-        return tree.from_user(backend_of(x).asarray(y).reshape(x.shape))
+        return tree.from_user(y)
 
     return apply
 
@@ -178,8 +162,8 @@ def _unsupported(error: BaseException | None) -> bool:
 class _MatProduct:
     """``MatMatMult`` where the type has it, else ``MatMult`` on each column."""
 
-    def __init__(self, mat: Any, transpose: bool = False) -> None:
-        self._mat, self._transpose = mat, transpose
+    def __init__(self, team: Team, mat: Any, transpose: bool = False) -> None:
+        self._team, self._mat, self._transpose = team, mat, transpose
         # PETSc's own loop over the columns cannot be cleaned up after a Python exception.
         by_column = mat.getType() == "python" and not hasattr(mat.getPythonContext(), "productNumeric")
         # A block would pass through the host.
@@ -200,7 +184,8 @@ class _MatProduct:
         for j in range(x.shape[1]):
             write_vec(source, x[:, j])
             try:
-                (self._mat.multTranspose if self._transpose else self._mat.mult)(source, target)
+                with self._team.agree():  # or the others would wait in the next column's collectives
+                    (self._mat.multTranspose if self._transpose else self._mat.mult)(source, target)
             except PETSc.Error as error:
                 if self._transpose and _unsupported(error):
                     raise NoTranspose from None

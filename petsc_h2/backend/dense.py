@@ -68,7 +68,7 @@ def leading_singular(stack: np.ndarray, resolution: float) -> tuple[np.ndarray, 
     quick = to_host(np.trace(gram, axis1=1, axis2=2)) <= (resolution / _CUBE_RESOLUTION) ** 2
     if not (_LEAST_HALF <= half <= stack.shape[2] and quick.any()):
         return _accurately(stack, gram, resolution)
-    span = np.linalg.qr(gram @ stack[:, :, :half])[0]
+    span = np.linalg.qr(gram @ (stack[:, :, :half] / (resolution or 1)))[0]
     vectors, values = np.zeros_like(gram), np.zeros_like(gram[:, 0])
     mixers, values[:, :half] = _from_gram(transposed(span) @ gram @ span)
     vectors[:, :, :half] = span @ mixers

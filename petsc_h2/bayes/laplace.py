@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -94,6 +95,7 @@ class Laplace:
         seed: int = 0,
         comm: Any = None,
         monitor: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Laplace:
         """With the precision ``misfit + regularization``, sampled until ``‖W⁻¹ A W⁻ᵀ − I‖₂ ≤ rtol``.
 
@@ -102,7 +104,9 @@ class Laplace:
         from petsc_h2.bayes.refine import refined  # it makes a Laplace
 
         team, budget = resolve_team(comm, misfit), Settings.max_products if max_products is None else max_products
-        settings = agreed(team, Settings, rtol=rtol, max_products=budget, seed=seed, monitor=monitor)
+        settings = agreed(
+            team, Settings, rtol=rtol, max_products=budget, seed=seed, monitor=monitor, checkpoint=checkpoint
+        )
         coordinates = checked_points(team, points)
         function, partition = (
             block_function(team, misfit, len(coordinates)),

@@ -52,13 +52,11 @@ class _PosteriorJudge(Judge):
             self.best = candidate
         guess, rtol = self.likely_error(candidate), self.settings.rtol
         if guess > _WORTH_MEASURING * self.tolerance or self.spare_products < _STEPS:
-            self._say(f"{self.sketch.products} products: {candidate.method} is not yet worth a check")
+            self.say(f"{self.sketch.products} products: {candidate.method} is not yet worth a check")
             return False
         measured = self._measured = self._measure_on_posterior(candidate, _STEPS, rtol)
         bound = "" if measured.finished else "over "
-        self._say(
-            f"{self.sketch.products} products: {candidate.method} has posterior error {bound}{measured.error:.1e}"
-        )
+        self.say(f"{self.sketch.products} products: {candidate.method} has posterior error {bound}{measured.error:.1e}")
         if measured.finished and measured.error <= rtol:
             self.best = candidate
             return True

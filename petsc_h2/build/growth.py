@@ -58,11 +58,13 @@ class Growth:
                 return
             retried = last is not None and last.columns == columns
             if best.method != "lowrank" and not self.starved.get(best.method, True) and not (stalled and retried):
-                self.tightening /= (
-                    1.5 if best.method == "strong" else 3
-                )  # the threshold is at fault, and another fit costs no product
+                # The threshold is at fault, and another fit costs no product.
+                self.tightening /= 1.5 if best.method == "strong" else 3
             else:
                 wider = min(self._affordable(), *map(self._next_columns, candidates))
+                self._forecast(best)
+                while wider > columns and not judge.room.holds(wider + HELD_OUT, judge.arrays):
+                    judge.out_of_room, wider = True, wider - 8
                 if wider <= columns:
                     return
                 columns = min(wider, hierarchical) if columns < hierarchical and self.method == "auto" else wider
@@ -76,9 +78,9 @@ class Growth:
         """How many columns a fit may have."""
         judge, sketch = self.judge, self.sketch
         left = judge.settings.max_products - sketch.products
-        if sketch.complete or sketch.columns + left // sketch.sides >= judge.tree.n:
+        if sketch.complete or sketch.paid_columns + left // sketch.sides >= judge.tree.n:
             return np.iinfo(np.int32).max
-        return sketch.columns + judge.spare_products // sketch.sides - HELD_OUT
+        return sketch.paid_columns + judge.spare_products // sketch.sides - HELD_OUT
 
     def _candidates(self, wide_enough: bool) -> list[Candidate]:
         judge, omega = self.judge, self.sketch.omega[:, :-HELD_OUT]
@@ -166,6 +168,7 @@ class Growth:
             images = [y - low(omega, side) for side, y in enumerate(images)]
         fitted = fit(partition, omega, images, threshold)
         self.starved[method], product = fitted.starved, Composite(fitted.matrix)
+        judge.room.learn(product.hierarchy, omega.shape[1])
         self._leaf_rank = max(fitted.matrix.largest_ranks()[-1:], default=0)
 
         def assemble() -> Composite:
@@ -175,12 +178,26 @@ class Growth:
         whole = product if low is None else lambda x: product(x) + low(x)
         return judge.candidate(method, omega.shape[1], whole, assemble), product
 
+    def _forecast(self, candidate: Candidate) -> None:
+        judge, sketch = self.judge, self.sketch
+        if candidate.method == "lowrank" and judge.likely_error(candidate) > judge.norm / 10:
+            return  # it says nothing yet
+        most = min(self._affordable(), judge.tree.n)
+        columns = min(int(self._growth_needed(candidate) * candidate.columns), most) + HELD_OUT
+        products = sketch.products + sketch.sides * (max(columns - sketch.paid_columns, 0) + judge.checking)
+        megabytes, limit = judge.room.needed(columns, judge.arrays) / 1e6, ", the most" * (columns > most)
+        judge.say(f"forecast: about {products} products in all{limit}, and {megabytes:,.0f} MB a rank")
+
     def _next_columns(self, candidate: Candidate) -> int:
-        """Extrapolate the error as a power of the columns, and approach the tolerance without a long overshoot."""
+        """Approach the tolerance without a long overshoot."""
+        needed = self._growth_needed(candidate)
+        growth = np.clip(min(needed, max(needed**0.6, 1.25)), 1.08, 1.5)
+        return 8 * int(np.ceil(growth * candidate.columns / 8))
+
+    def _growth_needed(self, candidate: Candidate) -> float:
+        """Extrapolate the error as a power of the columns."""
         order, last = _ORDER, self.history.get(candidate.method)
         if last is not None and last.columns < candidate.columns and candidate.frobenius_error:
             gain = np.log(last.frobenius_error / candidate.frobenius_error)
             order = max(gain / np.log(candidate.columns / last.columns), 2.0)
-        needed = (self.judge.likely_error(candidate) / (0.8 * self.judge.tolerance)) ** (1 / order)
-        growth = np.clip(min(needed, max(needed**0.6, 1.25)), 1.08, 1.5)
-        return 8 * int(np.ceil(growth * candidate.columns / 8))
+        return (self.judge.likely_error(candidate) / (0.8 * self.judge.tolerance)) ** (1 / order)

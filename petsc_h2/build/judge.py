@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
+from petsc_h2.build.checkpoint import Checkpoint
 from petsc_h2.build.drift import Fingerprint
 from petsc_h2.build.estimate import core_mismatch, mismatch, typical_singular_value
+from petsc_h2.build.memory import room_for
 from petsc_h2.build.report import Report
 from petsc_h2.build.settings import Settings
 from petsc_h2.build.sketch import Sketch
@@ -25,6 +28,7 @@ HELD_OUT = 8  # the newest columns of the sketch judge a fit, and join the next 
 LANCZOS_STEPS = 8
 _THRESHOLD_SHARE = 0.1  # of the tolerance; what the levels drop adds up to 3 or 4 thresholds
 _ASYMMETRY_LIMIT = 2e-3  # below this, asymmetry is taken for the noise of inexact solves
+_LEAST_COLUMNS = 104  # that a hierarchical fit on leaves of the usual size takes
 _ROUNDING = 10 * np.finfo(float).eps
 
 
@@ -45,6 +49,7 @@ class Task:
     trusted: bool = False  # its symmetry or its transpose is right by construction, so any mismatch is rounding
     first_columns: int = 0  # a hint at the width that the sketch will need
     sketch: Sketch | None = None  # of the operator, to go on from
+    may_have_changed: bool = False  # so that a checkpoint of another operator is replaced, and is no error
 
 
 @dataclass(frozen=True)
@@ -79,11 +84,22 @@ class Judge:
 
     def __init__(self, task: Task, settings: Settings, say: Callable[[str], None]) -> None:
         """Spends the first few products."""
-        self.task, self.settings, self._say = task, settings, say
+        self.task, self.settings, self.say = task, settings, say
         self.tree, self.team = task.partition.tree, task.partition.tree.team
         self.sketch = sketch = task.sketch or Sketch(task.operator, self.tree, settings.seed)
         self._stored = task.partition.with_eta(settings.eta)
         self._norm_ratios: dict[str, float] = {}  # for each method, 2-norm over Frobenius norm of the error
+
+        self.room, self.out_of_room = room_for(self.tree), False
+        if not self.room.holds(least := min(_LEAST_COLUMNS, settings.max_products, self.tree.n), self.arrays):
+            raise MemoryError(
+                f"a build on {self.room.rows:,} rows a rank takes {self.room.needed(least, self.arrays) / 1e6:,.0f} MB or "
+                f"more on each, but {self.room.free / 1e6:,.0f} MB are free; use more machines, or fewer unknowns"
+            )
+        if settings.checkpoint is not None:
+            if task.precondition is not None:
+                raise ValueError("a checkpoint keeps a plain sketch; leave out checkpoint or precondition")
+            sketch.keep_in(Checkpoint(Path(settings.checkpoint), self.tree, task.may_have_changed), settings.rtol)
 
         sketch.grow(HELD_OUT if self.tree.n <= settings.max_products else min(HELD_OUT, settings.max_products))
         largest = self.team.max(np.abs(sketch.images[0]).max() if self.tree.local_size else 0.0)
@@ -101,6 +117,11 @@ class Judge:
         previous = task.previous if self.above_noise else None
         start = previous or Composite(Hierarchy.zeros(self._stored))
         self.best = self.candidate("previous" if previous else "zero", 0, np.zeros_like, lambda: start)
+
+    @property
+    def arrays(self) -> int:
+        """Of the sketch's size, in a fit."""
+        return 1 + self.sketch.sides * (3 if self.task.previous else 1)
 
     @property
     def above_noise(self) -> bool:
@@ -166,7 +187,7 @@ class Judge:
             error, how = self._measure(candidate, LANCZOS_STEPS, stop_early=True), "measured"
             if candidate.frobenius_error:
                 self._norm_ratios[candidate.method] = error / candidate.frobenius_error
-        self._say(f"{self.sketch.products} products: {candidate.method} has error {error / self.norm:.1e} ({how})")
+        self.say(f"{self.sketch.products} products: {candidate.method} has error {error / self.norm:.1e} ({how})")
         if candidate.error is not None and candidate.error <= self.tolerance:
             self.best = candidate
             return True
@@ -209,8 +230,13 @@ class Judge:
     def _shortfall(self) -> str:
         if self.noisy(self.best):
             return (
-                f"the products are noisy or nonsymmetric, by {self.noise / self.size:.1e} of their size; "
+                f"that is the noise floor, as the products are noisy or nonsymmetric by {self.noise / self.size:.1e} of their size; "
                 "solve more accurately inside the operator, or raise rtol"
+            )
+        if self.out_of_room:
+            return (
+                f"more than {self.sketch.columns} samples would not fit in the {self.room.free / 1e6:,.0f} MB that were "
+                "free on a rank; use more machines, or raise rtol"
             )
         if self.spare_products < 4 * HELD_OUT:
             return f"it reached its budget of {self.settings.max_products} products; raise max_products or rtol"
@@ -264,5 +290,6 @@ class Judge:
             remedy = "no transpose that matches it was given" if self.task.transpose else "no transpose was given"
             raise ValueError(
                 f"the operator is not symmetric: its skew part is about {skew / norm:.1e} of its norm, and {remedy}; "
-                "for a Hessian, check the adjoint or tighten the solves inside it; else call compress with transpose="
+                "for a Hessian, check the adjoint, tighten the solves inside it, and see that it keeps the columns of "
+                "a block apart; else call compress with transpose="
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -35,6 +36,13 @@ def choice(default: str, meaning: str, *others: str) -> Any:
     return _setting(default, str, meaning, "one of: " + ", ".join(words), lambda value: value in words)
 
 
+def path(meaning: str) -> Any:
+    def accepts(value: Any) -> bool:
+        return value is None or (isinstance(value, str | os.PathLike) and os.fspath(value) != "")
+
+    return _setting(None, str, meaning, "the path of a file", accepts)
+
+
 def flag(meaning: str) -> Any:
     return _setting(False, bool, meaning, "true or false", lambda value: value in (0, 1))
 
@@ -63,3 +71,9 @@ class Settings(Checked):
     monitor: bool = flag("Print the progress of each build")
     device: str = choice("cpu", "Where the matrix lives and is worked on", "gpu")
     admissibility: str = choice("auto", "The partition that a sketch is fitted on", "weak", "strong")
+    checkpoint: str | None = path("Keep the samples in this file, and go on from those that it has")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.checkpoint is not None and self.method == "peeling":
+            raise ValueError("a checkpoint keeps a sketch, and peeling makes none; choose another method")

@@ -9,11 +9,15 @@ import scipy
 
 from petsc_h2.backend.devices import to_host
 from petsc_h2.backend.tall import widen
+from petsc_h2.build.checkpoint import IMAGES, OMEGA, Checkpoint
+from petsc_h2.build.estimate import mismatch, typical_singular_value
+from petsc_h2.matrix.norms import column_size
 from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.random import gaussian_columns
 
 _BLOCK_COLUMNS = 64  # the most vectors in one call of the operator
+_CHECKED_COLUMNS = 8  # of a checkpoint, which show the noise that its check must allow for
 _BLOCK_ENTRIES = 1 << 23  # about the most on a rank, since the operator's work space grows with them
 
 
@@ -30,6 +34,7 @@ class Sketch:
         self._operators = [operator]
         self._cores = [np.empty((0, 0))] * 2
         self._block = int(np.clip(_BLOCK_ENTRIES * tree.team.size // tree.n, 8, _BLOCK_COLUMNS))
+        self._checkpoint: Checkpoint | None = None
         self._omega_lu: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
@@ -44,6 +49,32 @@ class Sketch:
     @property
     def complete(self) -> bool:
         return self._omega_lu is not None
+
+    @property
+    def paid_columns(self) -> int:
+        """How wide it can be for no further product."""
+        kept = (self._checkpoint.columns(IMAGES + side) if self._checkpoint else 0 for side in range(self.sides))
+        return max(self.columns, min(kept))
+
+    def keep_in(self, checkpoint: Checkpoint, rtol: float) -> None:
+        """From now on, take columns from the file, and add new ones to it. Two products check those that it has."""
+        count = min(checkpoint.columns(IMAGES), _CHECKED_COLUMNS)
+        if count and not self.columns:
+            team, stored = self.tree.team, self.tree.backend.xp.empty((3, self.tree.local_size, count))
+            *_, transposed = (checkpoint.read(array, 0, target) for array, target in enumerate(stored))
+            omega, images = stored[0], stored[1]
+            size, noise = (
+                column_size(team, images),
+                mismatch(team, omega, images, stored[2 if transposed == count else 1])[0],
+            )
+            change = column_size(team, self.spend(self._operators[0], omega[:, :2]) - images[:, :2])
+            if change > max(
+                1e-12 * size, 0.03 * rtol * typical_singular_value(team, images), min(5 * noise, 1e-2 * size)
+            ):
+                checkpoint.reject(
+                    f"two products differ from its samples by {change / (size or change):.1e} of their size"
+                )
+        self._checkpoint = checkpoint
 
     def continued(self, operator: Operator) -> Sketch:
         """A copy of a symmetric operator's sketch, which has cost nothing so far and grows by `operator`."""
@@ -79,6 +110,8 @@ class Sketch:
     def add_transpose(self, transpose: Operator, images: np.ndarray) -> None:
         self._operators.append(transpose)
         self.images.append(images)
+        if self._checkpoint:
+            self._checkpoint.keep(IMAGES + 1, images)
 
     def grow(self, columns: int) -> None:
         """Extend the sketch to that many columns."""
@@ -89,18 +122,32 @@ class Sketch:
         old = self.columns
         self._widen(columns)
         try:
-            fresh = self.omega[:, old:]
-            gaussian_columns(self.tree, columns - old, self.seed, old, out=fresh)
-            for side, images in enumerate(self.images):
-                if self.complete:
-                    images[:, old:] = self.apply(fresh, side)
-                else:
-                    self.spend(self._operators[side], fresh, images[:, old:])
+            gaussian_columns(self.tree, columns - old, self.seed, old, out=self.omega[:, old:])
+            if self.complete:
+                for side, images in enumerate(self.images):
+                    images[:, old:] = self.apply(self.omega[:, old:], side)
+            else:
+                self._sample_from(old)
         except BaseException:  # the user may catch it, and go on with what was paid for
             self.omega, self.images = self.omega[:, :old], [each[:, :old] for each in self.images]
             raise
         if columns == self.tree.n:
             self._omega_lu = scipy.linalg.lu_factor(np.concatenate(self.tree.team.gather(to_host(self.omega))))
+
+    def _sample_from(self, old: int) -> None:
+        checkpoint, omega = self._checkpoint, self.omega
+        if checkpoint and old < (stop := min(checkpoint.columns(OMEGA), self.columns)):
+            drawn = omega[:, stop - 1].copy()
+            checkpoint.read(OMEGA, old, omega[:, old:])
+            if self.tree.team.any((drawn != omega[:, stop - 1]).any()):  # the file's sketch grew in other steps
+                gaussian_columns(self.tree, self.columns - stop, self.seed, stop, 2, out=omega[:, stop:])
+        for side, images in enumerate(self.images):
+            start = old + (checkpoint.read(IMAGES + side, old, images[:, old:]) if checkpoint else 0)
+            for first in range(start, self.columns, self._block):
+                stop = min(first + self._block, self.columns)
+                self.spend(self._operators[side], omega[:, first:stop], images[:, first:stop])
+                if checkpoint and checkpoint.keep(OMEGA, omega[:, :stop]):
+                    checkpoint.keep(IMAGES + side, images[:, :stop])
 
     def _widen(self, columns: int) -> None:
         arrays = [self.omega, *self.images]

@@ -115,6 +115,12 @@ class SparseTerm:
     def diagonal(self) -> np.ndarray:
         return self._rows.diagonal(int(self.tree.bounds[self.tree.team.rank]))
 
+    def one_sided_constraints(self) -> np.ndarray | None:
+        """Which local rows hold nothing but their diagonal entry, if the column of some such row holds more."""
+        team, alone = self.tree.team, (np.diff(self._rows.indptr) == 1) & (self.diagonal() != 0)
+        one_sided = team.any(alone.any()) and team.any((np.diff(self.transposed()._rows.indptr)[alone] > 1).any())
+        return alone if one_sided else None
+
     def symmetric_part(self) -> SparseTerm:
         return self if self._exactly_symmetric else self._with_rows((self._rows + self.transposed()._rows) / 2, True)
 

@@ -145,7 +145,8 @@ class Mat:
         partition = make_partition(team, points, settings)
         transpose = flipped and in_tree_order(partition.tree, logged_sampling(flipped))
         result = run_build(
-            Task(in_tree_order(partition.tree, logged_sampling(function)), partition, transpose), settings
+            Task(in_tree_order(partition.tree, logged_sampling(function)), partition, transpose, may_have_changed=True),
+            settings,
         )
         self._settings, self._version = settings, version_of(operator)
         return H2Matrix(result.matrix, result.report)

@@ -42,7 +42,15 @@ class PCSettings(FactorSettings, Settings):
     @property
     def adaptive(self) -> bool:
         """Whether no option asks for a build to a tolerance."""
-        chosen = self.rtol, self.lag, self.update, self.precondition, self.eta, self.admissibility == "strong"
+        chosen = (
+            self.rtol,
+            self.lag,
+            self.update,
+            self.precondition,
+            self.eta,
+            self.checkpoint,
+            self.admissibility == "strong",
+        )
         return not any(chosen) and (self.method, self.inverse) == ("auto", "factor")
 
     def with_tolerance(self) -> PCSettings:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -22,19 +23,25 @@ _UNCHANGED = 1e-9  # of the products' size
 
 
 def posterior(
-    tao: Any, *, rtol: float = POSTERIOR_RTOL, max_products: int | None = None, seed: int = 0, monitor: bool = False
+    tao: Any,
+    *,
+    rtol: float = POSTERIOR_RTOL,
+    max_products: int | None = None,
+    seed: int = 0,
+    monitor: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Laplace:
     """The Laplace approximation at the solution of a TAO solver, whose objective is the negative log posterior.
 
     It evaluates the Hessian there, and samples ``Amat − Pmat`` until ``‖W⁻¹ A W⁻ᵀ − I‖₂ ≤ rtol``, which bounds the
     relative error of every variance. If the solver's PC is ours, it goes on from that one's samples. It warns if
-    `max_products`, 4096 if None, run out first, or if pivots were lifted. Collective.
+    `max_products`, 4096 if None, run out first, or if pivots were lifted. `checkpoint` is as in `compress`. Collective.
     """
     if not is_petsc(tao, "TAO"):
         raise TypeError(f"posterior takes a PETSc TAO, not a {type(tao).__name__}; see Laplace.from_operator")
     team, (amat, pmat), solution = resolve_team(tao.getComm()), tao.getHessian()[:2], tao.getSolution()
     budget = Settings.max_products if max_products is None else max_products
-    settings = agreed(team, Settings, rtol=rtol, max_products=budget, seed=seed, monitor=monitor)
+    settings = agreed(team, Settings, rtol=rtol, max_products=budget, seed=seed, monitor=monitor, checkpoint=checkpoint)
     if not amat or not solution:
         raise ValueError("the TAO has no Hessian or no solution; call setHessian, and solve, before posterior")
     if tao.getConvergedReason() <= 0:
@@ -49,7 +56,9 @@ def posterior(
     difference, tree = Difference(system.hessian, system.exact), system.partition.tree
     task = Task(difference, system.partition, subtracted=difference.subtracted)
     sketch, matrix = state.bought() if state else (None, None)
-    if sketch is not None and sketch.tree is tree and budget > PROBES:
+    # A checkpoint that exists has all that the first attempt took from the PC, and more.
+    resumed = checkpoint is not None and team.any(os.path.exists(checkpoint))
+    if sketch is not None and not resumed and sketch.tree is tree and budget > PROBES:
         slack = _UNCHANGED * column_size(team, sketch.images[0][:, :PROBES])
         if Fingerprint.of(sketch, slack).drift(difference, shifts=False).excess <= 1:
             task = replace(task, sketch=sketch.continued(difference))

@@ -82,6 +82,7 @@ class Reader:
         self._partition: Partition | None = None
         self._geometry: object = None  # what `_partition` was made from
         self._exact: SparseTerm | None = None
+        self._pinned: np.ndarray | None = None  # Dirichlet rows of Pmat whose columns were not cleared
         self._digest: object = None  # of what `_exact` was made from
 
     def forget(self) -> None:
@@ -112,6 +113,8 @@ class Reader:
         tree = partition.tree
         hessian = in_tree_order(tree, self._counted(block_function(tree.team, amat, tree.user_size)))
         exact = self._exact_for(tree, pmat)
+        if self._pinned is not None:
+            hessian = _without_columns(hessian, self._pinned, exact.diagonal())
         return System(partition, hessian, exact, is_sparse_mat(pmat), hessian, settings.precision == "single")
 
     def _partition_for(self, pc: Any, amat: Any, pmat: Any, settings: Settings) -> Partition:
@@ -138,9 +141,13 @@ class Reader:
             digest = [hashlib.sha1(each, usedforsecurity=False).hexdigest() for each in pmat.getValuesCSR()]
         changed = tree.team.any(digest is None or digest != self._digest)
         if changed or self._exact is None or self._exact.tree is not tree:
+            exact = sparse_term(tree, pmat, "Pmat") if sparse else SparseTerm.identity(tree, 0)
+            self._pinned = pinned = exact.one_sided_constraints()
+            if pinned is not None:
+                diagonal = SparseTerm.of_diagonal(tree, pinned * exact.diagonal())
+                exact = exact.diagonally_scaled(1.0 - pinned, 1.0 - pinned) + diagonal
             # The identity A = (A − P) + P holds for any P, so one that is not symmetric gives its symmetric part.
-            exact = sparse_term(tree, pmat, "Pmat").symmetric_part() if sparse else SparseTerm.identity(tree, 0)
-            self._exact, self._digest = exact, digest
+            self._exact, self._digest = exact.symmetric_part(), digest
         return self._exact
 
     def _counted(self, function: Operator) -> Operator:
@@ -149,6 +156,16 @@ class Reader:
             return function(x)
 
         return logged_sampling(apply)
+
+
+def _without_columns(hessian: Operator, pinned: np.ndarray, diagonal: np.ndarray) -> Operator:
+    """Symmetric again, and the same on vectors that vanish in the `pinned` rows, as a Newton step's do."""
+
+    def apply(x: np.ndarray) -> np.ndarray:
+        free, entries = (backend_of(x).asarray(each[:, None]) for each in (1.0 - pinned, pinned * diagonal))
+        return free * hessian(free * x) + entries * x
+
+    return apply
 
 
 def _spread(block: np.ndarray, chosen: np.ndarray | None, rows: int) -> np.ndarray:

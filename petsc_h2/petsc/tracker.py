@@ -111,7 +111,9 @@ class Tracker:
         self._build, difference = None, Difference(system.hessian, system.exact)
         old = previous.matrix if previous else None
         with logged("H2Build"):
-            task = Task(difference, system.partition, None, old, precondition, difference.subtracted)
+            task = Task(
+                difference, system.partition, None, old, precondition, difference.subtracted, may_have_changed=True
+            )
             built = run_build(task, self.settings.with_tolerance())
         self._build = replace(built, report=replace(built.report, products=built.report.products + difference.repeated))
         self._size, self._free, self._age = difference.size, difference.free, 0

@@ -6,6 +6,7 @@ import pickle
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -47,6 +48,16 @@ class Team:
     @property
     def comm(self) -> Any:
         return self._comm or mpi().COMM_SELF
+
+    @cached_property
+    def sharing_memory(self) -> int:
+        """How many of the ranks are on this one's machine."""
+        if self.size == 1:
+            return 1
+        machine = self.comm.Split_type(mpi().COMM_TYPE_SHARED)
+        count = machine.size
+        machine.Free()
+        return count
 
     def _count(self, messages: int, nbytes: int) -> None:
         self.messages += messages
