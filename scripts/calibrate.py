@@ -78,7 +78,9 @@ def trial(seed: int, largest: int) -> tuple[str, bool, float, float]:
     rng, kind = np.random.default_rng(seed), list(KINDS)[seed % len(KINDS)]
     points = _points(rng, int(rng.integers(largest // 3, largest)))
     matrix, rtol = KINDS[kind](rng, cdist(points, points) / rng.uniform(0.05, 0.5)), 10 ** rng.uniform(-7, -1.5)
-    settings = VARIANTS[seed // len(KINDS) % len(VARIANTS)] | {"leafsize": int(rng.choice([16, 32, 64]))}
+    settings: dict[str, Any] = VARIANTS[seed // len(KINDS) % len(VARIANTS)] | {
+        "leafsize": int(rng.choice([16, 32, 64]))
+    }
     with warnings.catch_warnings(action="ignore"):  # of a budget that runs out; with n products any build is exact
         h = petsc_h2.compress(
             matrix,

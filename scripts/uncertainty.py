@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cholesky, eigh
 from scipy.linalg.lapack import dtrtri
+from scipy.optimize import minimize
 from scipy.sparse.linalg import splu
 
 import petsc_h2
@@ -83,24 +84,40 @@ def variance() -> None:
     compare_variances(problem.misfit.hessian(zero), problem.make_regularizer().hessian(zero), problem.space.points)
 
 
+class Darcy:
+    """``−(eᵐ u')' = 0`` on 32 cells, with ``u(0) = 0`` and unit flux. The data are ``u`` at 8 points, to 2%."""
+
+    def __init__(self) -> None:
+        self.n, self.solves = 32, 0
+        edges = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(self.n - 1, self.n))
+        self.points = (np.arange(self.n) + 0.5) / self.n
+        self.prior = petsc_h2.Matern(self.n * edges.T @ edges, 1 / self.n, self.points, length=0.3, variance=0.5)
+        self._sums = np.tri(self.n)[3::4] / self.n / 0.02
+        self._data = self._sums @ np.exp(-self.prior.sample(1)[:, 0]) + np.random.default_rng(0).standard_normal(8)
+
+    def objective(self, m: np.ndarray) -> tuple[float, np.ndarray]:
+        self.solves += 2
+        residual, pull = self._sums @ np.exp(-m) - self._data, self.prior.precision @ m
+        return (residual @ residual + m @ pull) / 2, pull - np.exp(-m) * (residual @ self._sums)
+
+    def laplace(self) -> petsc_h2.Laplace:
+        mean = minimize(self.objective, np.zeros(self.n), jac=True).x
+        jacobian = self._sums * np.exp(-mean)
+        result = petsc_h2.Laplace.from_operator(mean, jacobian.T @ jacobian, self.prior.precision, self.points)
+        self.solves += 2 * result.report.products
+        return result
+
+
 def chains() -> None:
     import arviz
 
-    from petsc_h2_apps.newton import choose_h2, invert
-    from petsc_h2_apps.uncertainty import with_prior
-
-    problem = with_prior(application("diffusion", "--size 24 --steps 20 --noise 0.5"))
-    outcome, regularizer = invert(problem, choose_h2, say=lambda line: None), problem.make_regularizer()
-    laplace = petsc_h2.posterior(outcome.solver)
-
-    def objective(m: np.ndarray) -> tuple[float, np.ndarray]:
-        terms = [term.value_and_gradient(m) for term in (problem.misfit, regularizer)]
-        return terms[0][0] + terms[1][0], terms[0][1] + terms[1][1]
-
+    problem = Darcy()
+    laplace, objective = problem.laplace(), problem.objective
+    set_up = problem.solves
     heading("chain|steps|accepted|least ESS|for each 1,000 solves|largest R̂|means off by, in errors|deviations off by")
     reference = None
     for name, gaussian, method, draws, thin in (
-        ("plain pCN", problem.prior, "pcn", 2000, 30),
+        ("plain pCN", problem.prior, "pcn", 2000, 50),
         ("generalized pCN", laplace, "pcn", 3000, 1),
         ("generalized MALA", laplace, "mala", 3000, 1),
     ):
@@ -111,9 +128,9 @@ def chains() -> None:
         ess, error = (each(data)["m"].values for each in (arviz.ess, arviz.mcse))
         moments = result.draws.mean(axis=(0, 1)), result.draws.std(axis=(0, 1)), error
         reference = reference or moments
-        # A step of pCN needs only the forward solve, and one of MALA the adjoint too. The Hessian needs two a product.
+        # A step of pCN needs only the forward solve, and one of MALA the adjoint too.
         solves = result.evaluations * (1 + (method == "mala"))
-        solves += 2 * (outcome.products + outcome.gradients + laplace.report.products) * (gaussian is laplace)
+        solves += set_up * (gaussian is laplace)
         means = np.abs((moments[0] - reference[0]) / np.hypot(error, reference[2])).max()
         cells = f"{result.accepted.mean():.0%}", f"{ess.min():,.0f}", f"{1000 * ess.min() / solves:.1f}"
         agreement = f"{means:.1f}", f"{np.abs(moments[1] / reference[1] - 1).max():.0%}"

@@ -4,10 +4,12 @@ import ctypes
 import gc
 import sys
 import tracemalloc
+from contextlib import suppress
 
 import numpy as np
 import petsc4py
 import scipy.sparse as sp
+from mpi4py import MPI
 
 petsc4py.init(sys.argv)
 
@@ -35,15 +37,19 @@ def cycle(prefix):
 
 
 def census():
-    """PETSc's bytes, which hold its objects, the first free communicator, and Python's bytes."""
+    """PETSc's bytes, which hold its objects, communicators in use less a constant, and Python's bytes."""
     gc.collect()
     PETSc.garbage_cleanup(PETSc.COMM_WORLD)
-    usage, spare = ctypes.c_double(), WORLD.Dup()
+    usage, spare = ctypes.c_double(), []
     ctypes.CDLL(PETSc.__file__).PetscMallocGetCurrentUsage(ctypes.byref(usage))
     assert usage.value > 0
-    handle = spare.py2f()
-    spare.Free()
-    return np.array([usage.value, handle, tracemalloc.get_traced_memory()[0]], int)
+    with suppress(MPI.Exception):
+        while len(spare) < 3000:  # MPICH has about 2,000
+            spare.append(WORLD.Dup())
+    taken = -len(spare)
+    while spare:
+        spare.pop().Free()
+    return np.array([usage.value, taken, tracemalloc.get_traced_memory()[0]], int)
 
 
 PETSc.Options()["tolerance_pc_h2_rtol"] = 1e-2

@@ -134,3 +134,5 @@ def test_single_precision_takes_half_the_memory_and_stays_positive_definite(shif
     assert np.linalg.eigvalsh(inverse + inverse.T)[0] > 0
     with pytest.raises(ValueError, match="precision is 'half', but must be one of: double, single"):
         h.factor(precision="half")
+    with pytest.raises(ValueError, match="beyond float32"):
+        (1e-40 * h).factor(precision="single")

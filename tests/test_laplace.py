@@ -168,10 +168,10 @@ def test_a_budget_that_runs_out_is_reported():
     assert (laplace.report.converged, operator.products <= 120, laplace.report.error > 1e-3) == (False, True, True)
 
 
-def solved(misfit, regularization, points, options, pc_options, drift=0.0):
+def solved(misfit, regularization, points, options, pc_options, drift=0.0, kind="nls"):
     """A TAO that has minimized the quadratic. Its Hessian then moves by `drift`."""
-    operator, rows, matrix = Counted(misfit + regularization), mine(1024), misfit + regularization
-    amat, load = shell(operator, points), matrix @ np.sin(40 * points[:, 0] * points[:, 1])
+    operator, rows, matrix = Counted(misfit + regularization), mine(len(points)), misfit + regularization
+    amat, load = shell(operator, points), matrix @ np.sin(40 * points[:, 0] * points[:, -1])
 
     def evaluate(tao, x, gradient):
         image = matrix @ whole(x.array_r)
@@ -181,7 +181,7 @@ def solved(misfit, regularization, points, options, pc_options, drift=0.0):
     for name, value in pc_options.items():
         options[f"tao_nls_{name}"] = value
     tao = PETSc.TAO().create()
-    tao.setType("nls")
+    tao.setType(kind)
     tao.setSolution(amat.createVecRight())
     tao.setObjectiveGradient(evaluate, amat.createVecRight())
     tao.setHessian(lambda *_: amat.assemble(), amat, aij(regularization))
@@ -199,6 +199,7 @@ def test_a_posterior_goes_on_from_the_samples_of_the_pc(options, monkeypatch):
         ("none", {"pc_type": "none"}, 0.0),
         ("adaptive", {"pc_type": "h2"}, 0.0),
         ("moved", {"pc_type": "h2"}, 0.3),
+        ("crude", {"pc_type": "h2", "pc_h2_rtol": 1e-2}, 0.0),
         ("tolerance", {"pc_type": "h2", "pc_h2_rtol": 1e-6}, 0.0),
     ):
         tao, operator = solved(*problem, options, pc_options, drift)
@@ -206,10 +207,39 @@ def test_a_posterior_goes_on_from_the_samples_of_the_pc(options, monkeypatch):
         check_posterior(laplace, operator.matrix, 0.05)
         assert np.array_equal(laplace.mean, tao.getSolution().array)
         assert laplace.report.products == operator.products
-        assert (laplace.report.reused >= 96) == (name == "adaptive")
+        assert (laplace.report.reused >= 96) == (name not in ("none", "moved"))
         spent[name] = operator.products
-    assert spent["adaptive"] < spent["none"] - 60
+    assert max(spent["adaptive"], spent["crude"]) < spent["none"] - 60
     assert spent["tolerance"] < 30
+
+
+@pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore:the TAO has not converged")
+def test_a_stiff_prior_is_not_taken_for_a_penalty(options):
+    stiffness, mass, points = grid_matrices(2000, 1)
+    rows, averages = mine(2000), np.kron(np.eye(20), np.full(100, 0.1))
+    prior = petsc_h2.Matern(stiffness[rows], mass[rows], points[rows], length=0.3, comm=WORLD)
+    precision, misfit = sp.csr_array(whole(prior.precision.toarray())), averages.T @ averages
+    tao, _ = solved(misfit, precision, points, options, {"pc_type": "h2", "pc_h2_rtol": 1e-6})
+    truth = np.diag(np.linalg.inv(misfit + precision))
+    assert truth.max() < 0.1
+    assert np.allclose(whole(petsc_h2.posterior(tao).variance()), truth, rtol=0.05, atol=0)
+
+
+def test_a_quasi_newton_matrix_is_not_taken_for_the_hessian(options):
+    options["tao_max_it"] = 2
+    with pytest.raises(ValueError, match="quasi-Newton matrix in the place of the Hessian"):
+        petsc_h2.posterior(solved(*posterior_problem("few data"), options, {}, kind="bqnktr")[0])
+
+
+@pytest.mark.mpi
+def test_samples_on_a_strong_partition_do_not_depend_on_the_ranks():
+    points, found = cloud(900), []
+    for comm, rows in ((WORLD, mine(900)), (MPI.COMM_SELF, slice(900))):
+        settings = {"rtol": 1e-3, "admissibility": "strong", "leafsize": 16, "method": "sketch", "comm": comm}
+        h = petsc_h2.compress(covariance(points, 0.1)[rows], points[rows], **settings)
+        found.append(petsc_h2.Laplace(0.0, h.shift(1.0)).sample(2))
+    assert np.allclose(whole(found[0]), found[1], atol=1e-5)
 
 
 def eager_ledger():

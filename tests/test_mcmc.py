@@ -114,3 +114,12 @@ def test_a_bad_objective_is_an_error_on_all_ranks():
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             petsc_h2.mcmc(laplace, objective, 5, method=method)
+
+
+def test_a_start_on_a_bound_and_a_chain_that_never_moves():
+    def bounded(m):
+        return skewed(m) if (m >= 0.1).all() else np.inf
+
+    assert petsc_h2.mcmc(laplace_of_skewed(), bounded, 100, method="mala", start=0.1).draws.min() >= 0.1
+    with pytest.warns(RuntimeWarning, match=r"chains \[0\] never moved"):
+        petsc_h2.mcmc(laplace_of_skewed(), lambda m: np.inf if m.any() else 0.0, 30, chains=1, warmup=0, start=0.0)

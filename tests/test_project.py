@@ -1,14 +1,17 @@
 import ast
+import inspect
+import operator
 import re
-from dataclasses import fields
+import runpy
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import petsc_h2
-from petsc_h2.petsc.options import PCSettings
 
 ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = ["backend", "tree", "matrix", "build", "invert", "api", "bayes", "petsc"]
 
 
@@ -36,18 +39,38 @@ def test_applications_use_the_public_api_alone():
         assert set(used) <= set(petsc_h2.__all__), path
 
 
-def test_every_option_is_documented():
-    page = (ROOT / "docs" / "petsc.md").read_text()
-    for setting in fields(PCSettings):
-        assert f"| `{setting.name}`" in page
+def test_the_page_of_options_is_that_of_the_code():
+    assert runpy.run_path(ROOT / "scripts" / "options_page.py")["page"]() == (ROOT / "docs" / "options.md").read_text()
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
 
 
 def run_example(page):
-    (example,) = (
-        code for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S) if "import" in code
-    )
-    exec(example, names := {})
+    exec("\n".join(code for code in examples(page) if "import" in code), names := {})
     return names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_calls_fit_their_signatures(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+    for node in ast.walk(ast.parse("\n".join(examples(page)))):
+        if isinstance(node, ast.Call) and ast.unparse(node.func).startswith("petsc_h2."):
+            function = operator.attrgetter(ast.unparse(node.func).removeprefix("petsc_h2."))(petsc_h2)
+            inspect.signature(function).bind(*node.args, **{each.arg: None for each in node.keywords})
+
+
+def test_the_tutorial():
+    names = run_example("docs/tutorial.md")
+    for step in (names["step"], names["x"].array):
+        assert np.allclose(names["hessian"] @ step, -names["gradient"], rtol=0, atol=1e-8)
+    assert names["spent"]["h2"] < min(names["spent"]["none"], names["spent"]["cholesky"]) / 2
 
 
 def test_the_guide_to_a_regularization_that_is_not_sparse():

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import os
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -27,6 +28,7 @@ from petsc_h2.tree.random import gaussian_columns
 _TARGET_ACCEPTANCE = {"pcn": 0.3, "mala": 0.6}
 _CHAIN_STREAM = 1 << 43
 _SAVE_SECONDS, _SAVE_SHARE = 30.0, 0.05  # a checkpoint is written this often, if that takes no more of the time
+_STUCK_STEPS = 20
 _PROGRESS_LINES = 10
 
 
@@ -104,6 +106,9 @@ def mcmc(
             now = time.monotonic()
             save_runs(path, gaussian._tree, identity, runs)
             due = now + max(_SAVE_SECONDS, (time.monotonic() - now) / _SAVE_SHARE)
+    if stuck := [chain for chain, run in enumerate(runs) if run.steps >= _STUCK_STEPS and not run.accepted]:
+        message = f"the chains {stuck} never moved; lower step, or leave it out and give them a warm-up"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     return Chains.of(runs, draws)
 
 
@@ -130,10 +135,7 @@ class _Sampler:
         self._team = gaussian._team
 
     def first(self, chain: int, start: ArrayLike | None) -> _Point:
-        gaussian = self._gaussian
-        point = self._at(
-            self._noise(chain, 0) if start is None else gaussian._whitened(gaussian._vector(start, "start"))
-        )
+        point = self._at(self._noise(chain, 0)) if start is None else self._given(start, "start")
         if point.objective == np.inf:
             raise ValueError(
                 f"the objective is infinite where chain {chain} starts; pass a start at which it is finite"
@@ -141,7 +143,7 @@ class _Sampler:
         return point
 
     def resumed(self, run: Run, path: Path) -> _Point:
-        point = self._at(self._gaussian._whitened(self._gaussian._vector(run.rows, "the checkpoint")))
+        point = self._given(run.rows, "the checkpoint")
         if not math.isclose(point.objective, run.objective, rel_tol=1e-6, abs_tol=1e-3):
             raise ValueError(
                 f"the objective is {point.objective:.8g} where {path} has {run.objective:.8g}, so that file is of "
@@ -164,7 +166,7 @@ class _Sampler:
                 change = 2 * (chance - _TARGET_ACCEPTANCE[settings.method]) / run.steps**0.6
                 run.step = min(beta * math.exp(change), 1.0)
         elif (run.steps - settings.warmup) % settings.thin == 0:
-            run.draws.append(self._recorded(point.rows))
+            run.draws.append(self._recorded(point.rows, run))
             run.statistics.append((point.objective, accepted))
         return point
 
@@ -176,16 +178,21 @@ class _Sampler:
     def _noise(self, chain: int, step: int) -> Array:
         return gaussian_columns(self._gaussian._tree, 1, self._settings.seed, _CHAIN_STREAM + chain, step)
 
-    def _at(self, z: Array) -> _Point:
+    def _given(self, rows: ArrayLike, name: str) -> _Point:
+        """Exactly there: a point on a bound must not be moved over it by rounding."""
+        x = self._gaussian._vector(rows, name)
+        return self._at(self._gaussian._whitened(x), x)
+
+    def _at(self, z: Array, x: Array | None = None) -> _Point:
         gaussian, mala = self._gaussian, self._settings.method == "mala"
-        rows = gaussian._for_user(gaussian._coloured(z))[:, 0]
+        rows = gaussian._for_user(gaussian._coloured(z) if x is None else x)[:, 0]
         with self._team.agree():
             result = self._objective(rows.copy())
-            if mala and not isinstance(result, tuple | list):
-                raise TypeError('for method="mala" the objective must return its value and its gradient')
             value = real_array(result[0] if isinstance(result, tuple | list) else result, "the objective")
             if value.size != 1 or not value > -np.inf:
                 raise ValueError(f"the objective returned {value}; return one number, or infinity to reject the point")
+            if mala and value < np.inf and not isinstance(result, tuple | list):
+                raise TypeError('for method="mala" the objective must return its value and its gradient')
         values = self._team.gather(value.item())
         if not math.isclose(min(values), max(values), rel_tol=1e-9, abs_tol=1e-9):
             raise ValueError(
@@ -196,8 +203,13 @@ class _Sampler:
             slope = gaussian._factors.sweeps.whiten(gaussian._vector(result[1], "the gradient")) - z
         return _Point(z, rows, values[0], values[0] - self._team.sum(np.square(z).sum()) / 2, slope)
 
-    def _recorded(self, rows: np.ndarray) -> np.ndarray:
+    def _recorded(self, rows: np.ndarray, run: Run) -> np.ndarray:
         if self._record is None:
             return rows
         with self._team.agree():
-            return np.array(real_array(self._record(rows.copy()), "the result of record")).ravel()
+            numbers = np.array(real_array(self._record(rows.copy()), "the result of record")).ravel()
+            if run.draws and len(numbers) != len(run.draws[0]):
+                raise ValueError(
+                    f"record gave {len(numbers)} numbers, and {len(run.draws[0])} before; keep it the same"
+                )
+        return numbers

@@ -64,6 +64,11 @@ class _PosteriorJudge(Judge):
         self._share *= min(max(guess / self.tolerance, 1 / 3) * rtol / measured.error, 0.8)
         return False
 
+    def forget_previous(self) -> None:
+        """The difference from a crude matrix has higher ranks than the operator."""
+        if self.task.previous is not None:
+            self.task, self._share = replace(self.task, previous=None), _FIRST_TOLERANCE
+
     def outcome(self) -> tuple[H2Matrix, float, str | None]:
         """The best matrix, its error, and why that is above the tolerance if it is."""
         measured = self._measured
@@ -90,13 +95,17 @@ class _PosteriorJudge(Judge):
 
 
 def refined(mean: ArrayLike, task: Task, exact: SparseTerm, settings: Settings, say: Callable[[str], None]) -> Laplace:
-    """The Gaussian with the precision ``task.operator + exact``, to `settings.rtol`. Collective."""
+    """The Gaussian with the precision ``task.operator + exact``, to `settings.rtol`. Collective.
+
+    The task's `previous` is the answer if it is accurate enough, and is otherwise ignored.
+    """
     one_vector(exact.tree, mean, "mean")  # before any product is spent
     if not exact.symmetric:
         raise ValueError("the regularization is not symmetric; pass (R + R.T) / 2")
     reused = task.sketch.columns if task.sketch else 0
     judge = _PosteriorJudge(task, exact, settings, say)
     if judge.above_noise and not (task.previous and judge.confirmed(judge.best)):
+        judge.forget_previous()
         Growth(judge).run()
     matrix, error, shortfall = judge.outcome()
     products = judge.sketch.products

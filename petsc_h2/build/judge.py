@@ -28,6 +28,7 @@ HELD_OUT = 8  # the newest columns of the sketch judge a fit, and join the next 
 LANCZOS_STEPS = 8
 _THRESHOLD_SHARE = 0.1  # of the tolerance; what the levels drop adds up to 3 or 4 thresholds
 _ASYMMETRY_LIMIT = 2e-3  # below this, asymmetry is taken for the noise of inexact solves
+_PLENTY = 5  # times the room that a sketch takes
 _LEAST_COLUMNS = 104  # that a hierarchical fit on leaves of the usual size takes
 _ROUNDING = 10 * np.finfo(float).eps
 
@@ -49,6 +50,7 @@ class Task:
     trusted: bool = False  # its symmetry or its transpose is right by construction, so any mismatch is rounding
     first_columns: int = 0  # a hint at the width that the sketch will need
     sketch: Sketch | None = None  # of the operator, to go on from
+    may_be_continued: bool = False  # so that its sketch is worth keeping
     may_have_changed: bool = False  # so that a checkpoint of another operator is replaced, and is no error
 
 
@@ -59,6 +61,7 @@ class Build:
     fingerprint: Fingerprint
     shortfall: str | None  # if the tolerance was missed: why, and what to do
     columns: int
+    sketch: Sketch | None  # if memory is plentiful
 
 
 @dataclass
@@ -215,7 +218,8 @@ class Judge:
             sketch.products, float(error), converged, float(norm), matrix.hierarchy.largest_ranks(), best.method
         )
         fingerprint = Fingerprint.of(sketch, max(slack, self.tolerance, 3 * self.noise))
-        return Build(matrix, report, fingerprint, None if converged else self._shortfall(), best.columns)
+        kept = sketch if self.task.may_be_continued and self.room.holds(_PLENTY * sketch.columns, 2) else None
+        return Build(matrix, report, fingerprint, None if converged else self._shortfall(), best.columns, kept)
 
     def _learn_norm(self, candidate: Candidate) -> None:
         """The first guess is often low by half, and would cost products. A fair fit knows better, for free."""

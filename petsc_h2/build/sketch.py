@@ -80,6 +80,7 @@ class Sketch:
         """A copy of a symmetric operator's sketch, which has cost nothing so far and grows by `operator`."""
         sketch = copy(self)
         sketch.products, sketch.images, sketch._cores, sketch._operators = 0, self.images[:], self._cores[:], [operator]
+        sketch._checkpoint = None
         return sketch
 
     def core(self, side: int = 0) -> np.ndarray:

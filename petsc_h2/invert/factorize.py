@@ -24,6 +24,7 @@ from petsc_h2.tree.team import Team
 _FLOOR_OVER_NOISE = 0.5
 _LEAST_FLOOR = 1e-10  # of the norm
 _DROPPED_SHARE = 0.2  # of the tolerance, on a strong partition
+_SINGLE_RANGE = 1e22  # leaves room for the condition number
 _OUTLIER = 100  # a diagonal entry that is this many times the usual size of the matrix
 
 
@@ -63,6 +64,8 @@ def factorize(
     # Rows with a penalty on the diagonal are scaled down, or the rotations would spread its rounding error.
     diagonal, weights = np.abs(sparse.diagonal()), None
     usual = norm + _median_magnitude(tree.team, diagonal)
+    if single and usual and not 1 / _SINGLE_RANGE < usual < _SINGLE_RANGE:
+        raise ValueError(f"the matrix is of size {usual:.0e}, beyond float32; scale it, or use double precision")
     if usual and tree.team.any((diagonal > _OUTLIER * usual).any()):
         weights = np.sqrt(np.maximum(diagonal / (_OUTLIER * usual), 1))
         matrix = matrix.diagonally_scaled(shrink := tree.backend.asarray(1 / weights), shrink)

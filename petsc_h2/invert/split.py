@@ -186,8 +186,9 @@ def _directions(
             known = np.linalg.qr(bases.take(members) * mask)[0]
             panel -= known @ (transposed(known) @ panel)
         found, values = left_singular(panel, threshold)
-        needed = (to_host(values) > threshold).sum(axis=1)
-        counts[members] = np.where(needed > 0, rounded_ranks(k + needed, m) - k, 0)
+        needed, usable = ((to_host(values) > least).sum(axis=1) for least in (threshold, threshold / 10))
+        # Rounding up stops short of directions that rounding error would choose.
+        counts[members] = np.where(needed > 0, np.minimum(rounded_ranks(k + needed, m) - k, usable), 0)
         vectors.put(members, found)
 
     with tree.team.agree():

@@ -15,7 +15,7 @@ from petsc_h2.tree.exchange import Exchange, owners_of
 
 
 class SparseTerm:
-    """This rank's rows, with global positions as columns. All but `entries` and `diagonal` is collective.
+    """This rank's rows, with global positions as columns. All but `entries` and the diagonals is collective.
 
     It is kept on the host. A device gets a copy at the first product there.
     """
@@ -114,6 +114,10 @@ class SparseTerm:
 
     def diagonal(self) -> np.ndarray:
         return self._rows.diagonal(int(self.tree.bounds[self.tree.team.rank]))
+
+    def diagonal_excess(self) -> np.ndarray:
+        """Over the rest of each row, in magnitude. A penalty has it; a stiff operator's large diagonal does not."""
+        return 2 * np.abs(self.diagonal()) - abs(self._rows).sum(axis=1)
 
     def one_sided_constraints(self) -> np.ndarray | None:
         """Which local rows hold nothing but their diagonal entry, if the column of some such row holds more."""

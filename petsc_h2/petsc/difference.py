@@ -10,7 +10,7 @@ from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 
 _ROUNDING = 1e3 * np.finfo(float).eps
-_PINNING = 1e6  # a diagonal entry of this many times the difference makes that irrelevant in its row
+_PINNING = 1e6  # a diagonal that exceeds the rest of its row by this many times the difference makes that irrelevant
 
 
 class Difference:
@@ -43,4 +43,4 @@ class Difference:
         return (self._exact @ (x * free)) * free
 
     def _free_rows(self) -> np.ndarray:
-        return (np.abs(self._exact.diagonal()) <= _PINNING * (self.size or np.inf))[:, None]
+        return (self._exact.diagonal_excess() <= _PINNING * (self.size or np.inf))[:, None]

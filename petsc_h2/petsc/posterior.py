@@ -44,6 +44,11 @@ def posterior(
     settings = agreed(team, Settings, rtol=rtol, max_products=budget, seed=seed, monitor=monitor, checkpoint=checkpoint)
     if not amat or not solution:
         raise ValueError("the TAO has no Hessian or no solution; call setHessian, and solve, before posterior")
+    if amat.getType().startswith("lmvm"):
+        raise ValueError(
+            f"a TAO of type {tao.getType()} has a quasi-Newton matrix in the place of the Hessian; "
+            "call Laplace.from_operator with the true one"
+        )
     if tao.getConvergedReason() <= 0:
         message = "the TAO has not converged, so the posterior is not centred on a minimum; solve further first"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -62,7 +67,7 @@ def posterior(
         slack = _UNCHANGED * column_size(team, sketch.images[0][:, :PROBES])
         if Fingerprint.of(sketch, slack).drift(difference, shifts=False).excess <= 1:
             task = replace(task, sketch=sketch.continued(difference))
-    if task.sketch is None and matrix is not None and matrix.tree is tree:
+    if matrix is not None and matrix.tree is tree:
         task = replace(task, previous=matrix)
     settings = replace(settings, max_products=max(budget - (reader.products - before), 1))
     result = refined(solution, task, system.exact, settings, monitor_of(team, monitor))

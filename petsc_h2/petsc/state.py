@@ -136,7 +136,7 @@ class State:
         """What its products have paid for: a sketch of ``Amat − Pmat``, and a matrix, of that or an earlier one."""
         adaptive = self._adaptive
         if adaptive is None or adaptive.contest.sampled is None:
-            return None, self._tracker.sampled
+            return self._tracker.bought()
         return adaptive.samples.sketch if adaptive.samples else None, adaptive.contest.sampled.matrix
 
     def describe(self) -> list[str]:

@@ -12,6 +12,7 @@ from petsc_h2.api.factor import Factor
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.build.drift import PROBES
 from petsc_h2.build.judge import Build, Task
+from petsc_h2.build.sketch import Sketch
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.petsc.difference import Difference
@@ -42,10 +43,9 @@ class Tracker:
         """Free the inverse. What products paid for stays, since the same operator may come back."""
         self.matrix = self.inverse = None
 
-    @property
-    def sampled(self) -> Composite | None:
-        """The last build of ``Amat − Pmat``."""
-        return self._build.matrix if self._build else None
+    def bought(self) -> tuple[Sketch | None, Composite | None]:
+        """The sketch and the matrix of the last build."""
+        return (self._build.sketch, self._build.matrix) if self._build else (None, None)
 
     def sampled_on(self, partition: Partition) -> Sampled | None:
         """The build behind the present matrix, for the other policy to start from."""
@@ -112,7 +112,14 @@ class Tracker:
         old = previous.matrix if previous else None
         with logged("H2Build"):
             task = Task(
-                difference, system.partition, None, old, precondition, difference.subtracted, may_have_changed=True
+                difference,
+                system.partition,
+                None,
+                old,
+                precondition,
+                difference.subtracted,
+                may_be_continued=True,
+                may_have_changed=True,
             )
             built = run_build(task, self.settings.with_tolerance())
         self._build = replace(built, report=replace(built.report, products=built.report.products + difference.repeated))
