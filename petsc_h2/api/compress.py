@@ -21,10 +21,10 @@ from petsc_h2.api.factor import Factor
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.api.operators import block_function, in_tree_order, sparse_term, transpose_function
 from petsc_h2.api.vectors import reordered
-from petsc_h2.build.judge import Build, Task
 from petsc_h2.build.methods import affordable_leafsize, build
 from petsc_h2.build.report import Report
 from petsc_h2.build.settings import Settings
+from petsc_h2.build.task import Build, Task
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Hierarchy
 from petsc_h2.matrix.product import Operator

@@ -13,7 +13,7 @@ from petsc_h2.api.checks import is_petsc, real_array, require_finite
 from petsc_h2.api.functions import BlockFunction, checked_image
 from petsc_h2.api.petsc_vectors import read_vec, write_vec
 from petsc_h2.backend.devices import backend_of, to_host
-from petsc_h2.build.judge import NoTranspose
+from petsc_h2.build.task import NoTranspose
 from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.cluster import ClusterTree

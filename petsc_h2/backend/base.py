@@ -42,9 +42,6 @@ class BlockOperator(Protocol):
     def add_mirrored_product(self, x: Array, y: Array) -> None:
         """``y += (B + Bᵀ) x``."""
 
-    def add_symmetric_product(self, x: Array, y: Array) -> None:
-        """``y += B x``, where the blocks are symmetric and on the diagonal."""
-
 
 class Backend(Protocol):
     @property

@@ -52,8 +52,6 @@ class BatchedOperator:
         self.add_product(x, y)
         self.add_transpose_product(x, y)
 
-    add_symmetric_product = add_product
-
 
 def _transpose_times(stack: Array, vectors: Array) -> Array:
     """CuPy copies a transposed operand, so let that be the vectors and not the blocks."""

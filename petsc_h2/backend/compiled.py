@@ -61,9 +61,6 @@ class CompiledOperator:
     def add_mirrored_product(self, x: np.ndarray, y: np.ndarray) -> None:
         self._apply(x, y, True, True, False)
 
-    def add_symmetric_product(self, x: np.ndarray, y: np.ndarray) -> None:
-        self.add_product(x, y)
-
     def _apply(self, x: np.ndarray, y: np.ndarray, plain: bool, transpose: bool, overwrite: bool) -> None:
         if not self._entries and not overwrite:
             return

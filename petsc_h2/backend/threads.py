@@ -16,6 +16,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _LAUNCHERS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_STEP_ID", "ALPS_APP_PE")
+_MOST_UNASKED = 4  # the Python between the kernels takes turns, which more threads would only wait for
 _worker = threading.local()
 
 
@@ -29,13 +30,14 @@ def under_launcher() -> bool:
 
 
 def thread_count() -> int:
-    """``OMP_NUM_THREADS``; else one under an MPI launcher, where the other ranks want the cores, and else all."""
+    """``OMP_NUM_THREADS``; else one under an MPI launcher, where the other ranks want the cores, and else a few."""
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if asked.isdigit() and int(asked):
         return int(asked)
     if under_launcher():
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _MOST_UNASKED)
 
 
 def one_blas_thread() -> AbstractContextManager[object]:

@@ -18,8 +18,8 @@ from petsc_h2.api.operators import block_function, in_tree_order, sparse_term
 from petsc_h2.api.vectors import finite_in_tree_order, one_vector
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import to_host
-from petsc_h2.build.judge import Task
 from petsc_h2.build.settings import Checked, Settings, integer
+from petsc_h2.build.task import Task
 from petsc_h2.invert.factorize import Factorization
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.random import gaussian_columns

@@ -13,9 +13,10 @@ from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.api.vectors import one_vector
 from petsc_h2.bayes.laplace import Laplace
 from petsc_h2.build.growth import Growth
-from petsc_h2.build.judge import Candidate, Judge, Task
+from petsc_h2.build.judge import Candidate, Judge
 from petsc_h2.build.report import Report
 from petsc_h2.build.settings import Settings
+from petsc_h2.build.task import Task
 from petsc_h2.matrix.norms import LANCZOS_MARGIN, lanczos_norm
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.random import gaussian_columns

@@ -16,13 +16,13 @@ from petsc_h2.build.memory import room_for
 from petsc_h2.build.report import Report
 from petsc_h2.build.settings import Settings
 from petsc_h2.build.sketch import Sketch
+from petsc_h2.build.task import Build, NoTranspose, Task
 from petsc_h2.matrix import arithmetic, bases
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Hierarchy
 from petsc_h2.matrix.norms import LANCZOS_MARGIN, column_size, lanczos_norm
 from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.refine import refine
-from petsc_h2.tree.partition import Partition
 
 HELD_OUT = 8  # the newest columns of the sketch judge a fit, and join the next one
 LANCZOS_STEPS = 8
@@ -31,37 +31,6 @@ _ASYMMETRY_LIMIT = 2e-3  # below this, asymmetry is taken for the noise of inexa
 _PLENTY = 5  # times the room that a sketch takes
 _LEAST_COLUMNS = 104  # that a hierarchical fit on leaves of the usual size takes
 _ROUNDING = 10 * np.finfo(float).eps
-
-
-class NoTranspose(Exception):
-    """An operator that was thought to have a transpose has none."""
-
-
-@dataclass(frozen=True)
-class Task:
-    """An operator to compress."""
-
-    operator: Operator
-    partition: Partition  # weak: every method samples on it
-    transpose: Operator | None = None  # used only if the operator proves nonsymmetric
-    previous: Composite | None = None  # only the difference from it is fitted
-    precondition: Operator | None = None  # x -> W⁻ᵀ x, for a low-rank fit in the norm of W Wᵀ
-    subtracted: Operator | None = None  # what `operator` takes off its products, whose rounding they carry
-    trusted: bool = False  # its symmetry or its transpose is right by construction, so any mismatch is rounding
-    first_columns: int = 0  # a hint at the width that the sketch will need
-    sketch: Sketch | None = None  # of the operator, to go on from
-    may_be_continued: bool = False  # so that its sketch is worth keeping
-    may_have_changed: bool = False  # so that a checkpoint of another operator is replaced, and is no error
-
-
-@dataclass(frozen=True)
-class Build:
-    matrix: Composite
-    report: Report
-    fingerprint: Fingerprint
-    shortfall: str | None  # if the tolerance was missed: why, and what to do
-    columns: int
-    sketch: Sketch | None  # if memory is plentiful
 
 
 @dataclass

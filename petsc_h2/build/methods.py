@@ -7,10 +7,11 @@ from dataclasses import replace
 
 from petsc_h2.build.fit import BASIS_SHARE
 from petsc_h2.build.growth import Growth
-from petsc_h2.build.judge import HELD_OUT, LANCZOS_STEPS, Build, Judge, Task
+from petsc_h2.build.judge import HELD_OUT, LANCZOS_STEPS, Judge
 from petsc_h2.build.lowrank import build_preconditioned
 from petsc_h2.build.peeling import Peeling
 from petsc_h2.build.settings import Settings
+from petsc_h2.build.task import Build, Task
 from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.partition import CONTACT, Partition
 

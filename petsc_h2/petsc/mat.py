@@ -14,8 +14,8 @@ from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.api.operators import block_function, in_tree_order, transpose_function
 from petsc_h2.api.petsc_vectors import read_vec, write_vec
 from petsc_h2.api.vectors import apply_unchecked
-from petsc_h2.build.judge import Task
 from petsc_h2.build.settings import Settings
+from petsc_h2.build.task import Task
 from petsc_h2.petsc.coordinates import find_coordinates, set_coordinates
 from petsc_h2.petsc.options import from_options, print_help
 from petsc_h2.petsc.reporting import describe_matrix, describe_settings, logged, logged_sampling, show

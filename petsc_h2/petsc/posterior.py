@@ -11,8 +11,8 @@ from petsc_h2.api.checks import agreed, is_petsc, monitor_of, resolve_team
 from petsc_h2.bayes.laplace import POSTERIOR_RTOL, Laplace
 from petsc_h2.bayes.refine import refined
 from petsc_h2.build.drift import PROBES, Fingerprint
-from petsc_h2.build.judge import Task
 from petsc_h2.build.settings import Settings
+from petsc_h2.build.task import Task
 from petsc_h2.matrix.norms import column_size
 from petsc_h2.petsc.difference import Difference
 from petsc_h2.petsc.options import PCSettings

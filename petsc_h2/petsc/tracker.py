@@ -11,8 +11,8 @@ from petsc_h2.api.compress import only_sparse, run_build
 from petsc_h2.api.factor import Factor
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.build.drift import PROBES
-from petsc_h2.build.judge import Build, Task
 from petsc_h2.build.sketch import Sketch
+from petsc_h2.build.task import Build, Task
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.petsc.difference import Difference
