@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from petsc_h2.petsc.unwrapped import has_cell_coordinates
 from petsc_h2.tree.team import Team
 
 
@@ -63,7 +64,7 @@ def _centres(plex: Any, points: tuple[int, ...], vertices: np.ndarray) -> np.nda
     is_vertex = (members >= 0) & (members < len(vertices))
     owners, corners = owners[is_vertex], vertices[members[is_vertex]]
     _, firsts, counts = np.unique(owners, return_index=True, return_counts=True)
-    if plex.getCellCoordinatesLocal():
+    if has_cell_coordinates(plex):
         # The mesh is periodic. A cell across its seam has corners at both ends, whose mean is far from either.
         return corners[firsts]
     return np.add.reduceat(corners, firsts) / counts[:, None]

@@ -19,6 +19,7 @@ from petsc_h2.build.settings import Settings
 from petsc_h2.petsc.coordinates import find_coordinates, set_coordinates
 from petsc_h2.petsc.options import from_options, print_help
 from petsc_h2.petsc.reporting import describe_matrix, describe_settings, logged, logged_sampling, show
+from petsc_h2.petsc.unwrapped import object_id
 
 OPERATOR_KEY = "h2_operator"
 _CONTEXT_KEY = "petsc_h2"
@@ -154,7 +155,7 @@ class Mat:
 
 def version_of(operator: Any) -> object:
     """What differs once a PETSc Mat has changed. Any other operator is taken never to change."""
-    return (operator.id, operator.stateGet()) if is_petsc(operator, "Mat") else None
+    return (object_id(operator), operator.stateGet()) if is_petsc(operator, "Mat") else None
 
 
 def create_mat(source: Any, points: ArrayLike | None = None, *, comm: Any = None) -> Any:

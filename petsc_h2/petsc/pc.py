@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
-from functools import cache
 from typing import Any
 
 from petsc_h2.api.checks import is_petsc
@@ -13,6 +11,7 @@ from petsc_h2.petsc.mat import matrix_inside
 from petsc_h2.petsc.options import from_options, print_help
 from petsc_h2.petsc.reporting import show
 from petsc_h2.petsc.state import State
+from petsc_h2.petsc.unwrapped import reuse_requested
 
 _STATE_KEY = "petsc_h2"
 
@@ -35,7 +34,7 @@ class PC:
             state.reset()
 
     def preSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
-        _state(pc).begin_solve(pc, ksp, b, x, _reuse_requested(pc))
+        _state(pc).begin_solve(pc, ksp, b, x, reuse_requested(pc))
 
     def postSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
         _state(pc).end_solve(ksp)
@@ -98,17 +97,3 @@ def _configured(pc: Any) -> State:
 def _sweep(pc: Any, sweep: str, x: Any, y: Any) -> None:
     state = _state(pc)
     write_vec(y, state.apply(pc, sweep, read_vec(x, state.backend)))
-
-
-def _reuse_requested(pc: Any) -> bool:
-    """``PCGetReusePreconditioner``, which petsc4py does not wrap."""
-    flag = ctypes.c_int(0)
-    _petsc_library().PCGetReusePreconditioner(ctypes.c_void_p(pc.handle), ctypes.byref(flag))
-    return bool(flag.value)
-
-
-@cache
-def _petsc_library() -> ctypes.CDLL:
-    from petsc4py import PETSc
-
-    return ctypes.CDLL(PETSc.__file__)

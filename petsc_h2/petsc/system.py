@@ -20,6 +20,7 @@ from petsc_h2.petsc.bounds import free_rows, whole_operators
 from petsc_h2.petsc.coordinates import KEY, find_coordinates
 from petsc_h2.petsc.options import PCSettings
 from petsc_h2.petsc.reporting import logged_sampling
+from petsc_h2.petsc.unwrapped import object_id
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.partition import Partition
 
@@ -121,7 +122,7 @@ class Reader:
         team = resolve_team(None, amat)
         vecs = [vec for mat in (amat, pmat) if (vec := mat.query(KEY)) is not None]
         # A new submatrix of the old size may have other rows. The pattern of Pmat shows that, if there is one.
-        identity = amat.id if amat.getType() == "submatrix" else None
+        identity = object_id(amat) if amat.getType() == "submatrix" else None
         if identity is not None and pmat.getType().endswith("aij"):
             identity = hash(pmat.getValuesCSR()[1].tobytes())
         geometry = amat.getSizes(), identity, [hash(vec.array_r.tobytes()) for vec in vecs[:1]]

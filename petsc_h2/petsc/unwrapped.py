@@ -1,0 +1,33 @@
+"""Getters of PETSc that some supported release of petsc4py does not wrap."""
+
+from __future__ import annotations
+
+import ctypes
+from functools import cache
+from typing import Any
+
+
+def reuse_requested(pc: Any) -> bool:
+    return bool(_get("PCGetReusePreconditioner", pc, ctypes.c_int))
+
+
+def object_id(thing: Any) -> int:
+    """Unlike the address, it is never that of an earlier object."""
+    return _get("PetscObjectGetId", thing, ctypes.c_int64)
+
+
+def has_cell_coordinates(dm: Any) -> bool:
+    return bool(_get("DMGetCellCoordinatesLocal", dm, ctypes.c_void_p))
+
+
+def _get(name: str, thing: Any, kind: Any) -> Any:
+    result = kind(0)
+    getattr(_library(), name)(ctypes.c_void_p(thing.handle), ctypes.byref(result))
+    return result.value
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    from petsc4py import PETSc
+
+    return ctypes.CDLL(PETSc.__file__)
