@@ -16,12 +16,23 @@ from petsc_h2.build.settings import Checked, Settings
 from petsc_h2.tree.team import ALONE, Team, may_have_peers, mpi, team_of
 
 C = TypeVar("C", bound=Checked)
+OLDEST_PETSC = (3, 18)
 
 
 def is_petsc(thing: object, kind: str) -> bool:
     """Whether `thing` is a PETSc object of that class, without starting PETSc to find out."""
     module = sys.modules.get("petsc4py.PETSc")
     return module is not None and isinstance(thing, getattr(module, kind))
+
+
+def require_supported_petsc() -> None:
+    from petsc4py import PETSc
+
+    if np.dtype(PETSc.ScalarType).kind == "c":
+        raise TypeError("this PETSc has complex scalars, but petsc-h2 handles real data only; use a real build")
+    if (version := PETSc.Sys.getVersion()) < OLDEST_PETSC:
+        found, needed = (".".join(map(str, each)) for each in (version, OLDEST_PETSC))
+        raise RuntimeError(f"this is PETSc {found}, but petsc-h2 needs {needed} or later; upgrade PETSc and petsc4py")
 
 
 def resolve_team(comm: Any, operator: object = None) -> Team:

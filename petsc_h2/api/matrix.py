@@ -207,8 +207,11 @@ class H2Matrix:
 
         With `path` the picture is saved. With a Matplotlib `axes`, the blocks alone are drawn there.
         """
-        from petsc_h2.api.plot import draw
-
+        with self._team.agree():
+            try:
+                from petsc_h2.api.plot import draw
+            except ImportError as error:
+                raise ImportError(f"plot needs Matplotlib ({error}); run pip install matplotlib") from error
         return draw(self._matrix.hierarchy, path, axes)
 
     @property

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from petsc_h2.api.checks import is_petsc, real_array, require_finite
+from petsc_h2.api.checks import is_petsc, real_array, require_finite, require_supported_petsc
 from petsc_h2.api.functions import BlockFunction, checked_image
 from petsc_h2.api.petsc_vectors import read_vec, write_vec
 from petsc_h2.backend.devices import backend_of, to_host
@@ -114,10 +114,7 @@ def sparse_term(tree: ClusterTree, matrix: Any, name: str) -> SparseTerm:
 
 def check_mat(team: Team, mat: Any, rows: int) -> None:
     """That a PETSc Mat is real and square, and owns that many rows."""
-    from petsc4py import PETSc
-
-    if np.dtype(PETSc.ScalarType).kind == "c":
-        raise TypeError("this PETSc has complex scalars, but petsc-h2 handles real data only; use a real build")
+    require_supported_petsc()
     (local_rows, height), (local_cols, width) = mat.getSizes()
     if height != width:
         raise ValueError(f"the operator is {height} by {width}; pass a square one")

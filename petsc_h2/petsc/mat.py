@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from petsc_h2.api.checks import checked_points, is_petsc, resolve_team
+from petsc_h2.api.checks import checked_points, is_petsc, require_supported_petsc, resolve_team
 from petsc_h2.api.compress import make_partition, run_build
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.api.operators import block_function, in_tree_order, transpose_function
@@ -166,6 +166,7 @@ def create_mat(source: Any, points: ArrayLike | None = None, *, comm: Any = None
     """
     from petsc4py import PETSc
 
+    require_supported_petsc()
     context = Mat()
     coordinates: np.ndarray | None = None
     if isinstance(source, H2Matrix):

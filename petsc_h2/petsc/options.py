@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
-from petsc_h2.api.checks import agreed, resolve_team
+from petsc_h2.api.checks import agreed, require_supported_petsc, resolve_team
 from petsc_h2.build.settings import Settings, choice, flag, integer, number
 from petsc_h2.invert.factorize import FactorSettings
 from petsc_h2.invert.schulz import SchulzSettings
@@ -64,6 +64,7 @@ def from_options(settings: S, owner: Any, family: str) -> S:
     """`settings`, overridden by the ``-<prefix><family>_h2_*`` options of a PETSc object. Collective."""
     from petsc4py import PETSc
 
+    require_supported_petsc()
     team, options, values = resolve_team(owner.getComm()), PETSc.Options(), dict(vars(settings))
     with team.agree():
         for setting in fields(settings):

@@ -7,7 +7,7 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-from petsc_h2.api.checks import agreed, is_petsc, monitor_of, resolve_team
+from petsc_h2.api.checks import agreed, is_petsc, monitor_of, require_supported_petsc, resolve_team
 from petsc_h2.bayes.laplace import POSTERIOR_RTOL, Laplace
 from petsc_h2.bayes.refine import refined
 from petsc_h2.build.drift import PROBES, Fingerprint
@@ -39,6 +39,7 @@ def posterior(
     """
     if not is_petsc(tao, "TAO"):
         raise TypeError(f"posterior takes a PETSc TAO, not a {type(tao).__name__}; see Laplace.from_operator")
+    require_supported_petsc()
     team, (amat, pmat), solution = resolve_team(tao.getComm()), tao.getHessian()[:2], tao.getSolution()
     budget = Settings.max_products if max_products is None else max_products
     settings = agreed(team, Settings, rtol=rtol, max_products=budget, seed=seed, monitor=monitor, checkpoint=checkpoint)
