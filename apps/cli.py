@@ -6,7 +6,10 @@ import argparse
 import importlib
 import os
 import sys
+import tempfile
 import traceback
+from contextlib import nullcontext
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
@@ -24,14 +27,26 @@ def main() -> int:
     except ImportError:
         sys.exit("petsc-h2: petsc4py is not installed; install it for your PETSc, or use scripts/run in a checkout")
 
+    from .options_files import DASHES, with_clean_files  # this loads NumPy
+
     application = importlib.import_module(f".{name if name in APPLICATIONS else APPLICATIONS[0]}", __package__)
     parser = _parser(name, application.__doc__)
     application.add_arguments(parser)
-    petsc4py.init(sys.argv[:1] + _petsc_words(words))
+    with tempfile.TemporaryDirectory() if "-options_file" in " ".join(words).lower() else nullcontext("") as folder:
+        petsc_words, fault = with_clean_files(_petsc_words(words), Path(folder))
+        try:
+            petsc4py.init(sys.argv[:1] + petsc_words)
+        except RuntimeError as error:  # the base of PETSc.Error
+            print(f"petsc-h2: PETSc could not start ({error}); check its options and their files", file=sys.stderr)
+            return 2
     from petsc4py import PETSc
 
     world = PETSc.COMM_WORLD
     try:
+        if fault := world.tompi4py().bcast(fault):  # PETSc reads the files on rank 0
+            raise ValueError(fault)
+        if pasted := [word for word in [name, *words] if word.startswith(tuple(DASHES))]:
+            raise ValueError(f"{pasted[0]} starts with a typographic dash; type it again with plain hyphens")
         if name not in APPLICATIONS:
             raise ValueError(f"there is no application {name!r}; choose from: {', '.join(APPLICATIONS)}")
         arguments, others = parser.parse_known_args([word for word in words if word != "-help"])
@@ -40,6 +55,7 @@ def main() -> int:
             return 0
         if unknown := [word for word in others if word.startswith("--")]:
             raise ValueError(f"there is no option {unknown[0]}; see --help")
+        _require_usable_install()
         return _run(name, application, arguments)
     except Exception as error:
         cause = error.__cause__ if isinstance(error, PETSc.Error) else error  # PETSc wraps those of a Python PC
@@ -53,6 +69,19 @@ def main() -> int:
             raise
         traceback.print_exc()
         return world.tompi4py().Abort(1)
+
+
+def _require_usable_install() -> None:
+    from petsc4py import PETSc
+
+    import petsc_h2
+
+    if find_spec("matplotlib") is None:
+        raise ValueError("the applications need Matplotlib; run: pip install matplotlib")
+    try:  # the library refuses a complex or an old PETSc, on which an application would fail less clearly
+        petsc_h2.set_coordinates(PETSc.Mat().createAIJ(1, comm=PETSc.COMM_SELF), [0.0])
+    except (TypeError, RuntimeError) as error:
+        raise ValueError(str(error)) from None
 
 
 def _run(name: str, application: ModuleType, arguments: argparse.Namespace) -> int:

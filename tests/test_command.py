@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from petsc_h2_apps.options_files import with_clean_files
 from support import command, run_python
 
 
@@ -26,7 +27,8 @@ def test_the_main_job(tmp_path, ranks, regularization):
 
 
 def test_petsc_options_pass_through_and_failure_shows_in_the_status(tmp_path):
-    status, output = command("--small -tao_max_it 7 --baseline-budget 10 -tao_nls_pc_h2_monitor", tmp_path)
+    (tmp_path / "options.txt").write_text("-tao_nls_pc_h2_monitor\r\n", encoding="utf-16")
+    status, output = command("--small -tao_max_it 7 --baseline-budget 10 -options_file options.txt", tmp_path)
     assert status == 1
     assert "h2: no samples" in output
     assert table(output)["none"][::2] == (10, "no")
@@ -42,6 +44,8 @@ def test_petsc_options_pass_through_and_failure_shows_in_the_status(tmp_path):
         ("--output nowhere/a.png", "cannot write"),
         ("helmholtz --model missing.npy", "cannot read --model"),
         ("maxwell --small -state_ksp_type cg -state_pc_type none -state_ksp_max_it 3", "did not converge"),
+        ("--small -options_file missing.txt", "cannot read the options file"),
+        ("--small \u2013tao_monitor", "typographic dash"),
         ("--small -tao_type bogus", "PETSc refused an option"),
         ("--small -tao_nls_pc_h2_rtol 7", "-tao_nls_pc_h2_rtol is '7'"),
     ],
@@ -50,6 +54,27 @@ def test_bad_arguments(tmp_path, arguments, message):
     status, output = command(arguments, tmp_path, ranks=2)
     assert status == 2
     assert output.count(message) == 1
+
+
+@pytest.mark.parametrize(
+    ("content", "fault"),
+    [
+        ("\ufeff-tao_max_it 7\r\n-tao_monitor", None),
+        ("# mine\r-tao_max_it\t7  # few\r-tao_monitor\r", None),
+        ("\u2013tao_max_it\u00a07 \\\n\u2212tao_monitor\n", None),
+        ("-tao_monitor\ntao_max_it 7\n", "'tao_max_it 7' on line 2"),
+        ("-tao_max_it=7\n", "write it as: -name value"),
+        ("--small\n", "go on the command line"),
+        ("{\\rtf1 -tao_monitor}", "not plain text"),
+    ],
+)
+def test_options_files_as_people_type_them(tmp_path, content, fault):
+    (tmp_path / "typed").write_bytes(content.encode())
+    words, found = with_clean_files(["-options_file", str(tmp_path / "typed")], tmp_path)
+    if fault:
+        assert fault in found
+    else:
+        assert (found, Path(words[1]).read_text().split()) == (None, ["-tao_max_it", "7", "-tao_monitor"])
 
 
 @pytest.mark.parametrize(("name", "error"), [("diffusion", 0.1), ("helmholtz", 0.08), ("maxwell", 0.2)])

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--omega", type=positive(float), nargs="+", help="angular frequencies, in turn (12 20 30 45 60)")
     add("--sources", type=positive(int), metavar="N", help="independent sources (32)")
     add("--supersource", action="store_true", help="in their place, the paper's sources every 12.5 m, fired together")
-    add("--model", type=Path, metavar="FILE", help="speeds in m/s or km/s: .npy of [depth, x], or raw float32")
+    add("--model", type=Path, metavar="FILE", help="m/s or km/s: .npy, CSV or text of [depth, x], or raw float32")
     add("--shape", type=positive(int), nargs=2, metavar=("NZ", "NX"), help="of a raw file, whose depth runs fastest")
     add("--noise", type=positive(float), default=0.01, help="its deviation over that of the data (%(default)s)")
     add("--alpha", type=positive(float), help="weight of the H1 regularization (1000)")

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import io
+import re
 from pathlib import Path
 
 import numpy as np
+
+from ..text_files import decoded, read_grid
 
 WIDTH, DEPTH = 9.192, 2.904  # km
 _SLOWEST, _FASTEST = 0.1, 20.0  # km/s; wide enough for any rock, and narrow enough to tell the unit
@@ -23,13 +27,17 @@ def faulted_layers() -> np.ndarray:
 
 
 def read(path: Path, shape: tuple[int, int] | None) -> np.ndarray:
-    """From a ``.npy`` file of ``[depth, x]``, or raw float32 of `shape` ``(nz, nx)``, in m/s or km/s."""
+    """From a ``.npy`` or text file of ``[depth, x]``, or raw float32 of `shape` ``(nz, nx)``, in m/s or km/s."""
     try:
-        with path.open("rb") as file:
-            is_npy = file.read(6) == b"\x93NUMPY"
-        values = _read_npy(path, shape) if is_npy else _read_raw(path, shape)
+        content = path.read_bytes()
     except OSError as error:
         raise ValueError(f"cannot read --model {path}: {error.strerror}; give the path of a velocity grid") from None
+    if content.startswith(b"\x93NUMPY"):
+        values = _oriented(path, _read_npy(path, content), shape)
+    elif not _is_raw(content, shape) and (text := decoded(content)):
+        values = _oriented(path, _only_speeds(path, read_grid(path, text)), shape)
+    else:
+        values = _read_raw(path, content, shape)
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(f"{path} has {values[row, column]} at depth index {row}, x index {column}; fill the gaps")
@@ -42,13 +50,35 @@ def read(path: Path, shape: tuple[int, int] | None) -> np.ndarray:
     return speed
 
 
-def _read_npy(path: Path, shape: tuple[int, int] | None) -> np.ndarray:
+def _read_npy(path: Path, content: bytes) -> np.ndarray:
     try:
-        values = np.load(path, allow_pickle=False).squeeze()
+        values = np.load(io.BytesIO(content), allow_pickle=False).squeeze()
     except (ValueError, EOFError) as error:
         raise ValueError(f"{path} is no whole .npy file of numbers ({error}); save it again by numpy.save") from None
     if values.ndim != 2 or values.dtype.kind not in "fiu":
         raise ValueError(f"{path} holds {values.dtype} of shape {values.shape}; save a 2D array of real speeds")
+    return values
+
+
+def _only_speeds(path: Path, grid: np.ndarray) -> np.ndarray:
+    """Refuses a table with coordinates or indices beside its speeds, as they may well pass for speeds."""
+    if min(grid.shape) < 2:
+        raise ValueError(f"{path} has a single row or column; write the speeds of one depth on each line")
+    for name, lines in (("row", grid), ("column", grid.T)):
+        edge, neighbour = lines[:2]
+        steps = np.diff(edge[1:])  # the corner may hold anything
+        even = len(steps) > 1 and steps[0] != 0 and np.allclose(steps, steps[0], rtol=0.02, atol=0)
+        if even and not np.allclose(np.diff(neighbour[1:]), steps, rtol=0.2, atol=0):  # as in a true gradient
+            raise ValueError(
+                f"the first {name} of {path} runs evenly from {edge[1]:g} to {edge[-1]:g}, like coordinates or "
+                "indices; remove it, or save the grid as .npy if those are speeds"
+            )
+    if grid.shape[1] <= 4 < grid.shape[0]:
+        raise ValueError(f"{path} looks like a list of points; write a grid, with the speeds of one depth on each line")
+    return grid
+
+
+def _oriented(path: Path, values: np.ndarray, shape: tuple[int, int] | None) -> np.ndarray:
     if shape is None:
         if values.shape[0] > values.shape[1]:
             tall, wide = (f"--shape {a} {b}" for a, b in (values.shape, values.shape[::-1]))
@@ -63,18 +93,19 @@ def _read_npy(path: Path, shape: tuple[int, int] | None) -> np.ndarray:
     return values.astype(float)
 
 
-def _read_raw(path: Path, shape: tuple[int, int] | None) -> np.ndarray:
-    content = path.read_bytes()
-    if content.startswith(b"PK"):
-        raise ValueError(f"{path} is an archive, such as .npz; save the one array by numpy.save")
-    if (
-        content
-        and all(32 <= byte < 127 or byte in b"\t\r\n" for byte in content[3:1000])
-        and content[:4] != content[4:8]
-    ):
-        raise ValueError(f"{path} is text; convert it, as by numpy.save('model.npy', numpy.loadtxt(...))")
+def _is_raw(content: bytes, shape: tuple[int, int] | None) -> bool:
+    """The bytes of some speeds, such as 2.3, are printable, so text must also have a gap between numbers."""
+    fits = shape is not None and len(content) == 4 * shape[0] * shape[1]
+    return fits and not re.search(rb"\d[\s,;]+\d", content)
+
+
+def _read_raw(path: Path, content: bytes, shape: tuple[int, int] | None) -> np.ndarray:
+    if content.startswith((b"PK\x03\x04", b"\x1f\x8b\x08", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is an archive or a workbook, such as .npz or .xlsx; save the grid as .npy or CSV")
+    if not content:
+        raise ValueError(f"{path} has 0 bytes; export the grid again")
     if shape is None:
-        raise ValueError(f"{path} is not a .npy file; for raw float32, add --shape NZ NX")
+        raise ValueError(f"{path} is neither text nor a .npy file; for raw float32, add --shape NZ NX")
     if len(content) != (size := 4 * shape[0] * shape[1]) or min(shape) < 2:
         raise ValueError(
             f"{path} has {len(content):,} bytes, but --shape {shape[0]} {shape[1]} calls for {size:,}"

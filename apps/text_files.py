@@ -1,0 +1,100 @@
+"""Text as people type it and as spreadsheets export it."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,500 is 1.5 or 1500
+# A spreadsheet's #N/A is a gap, and to drop its row would move every layer below.
+_COMMENT = re.compile(r"#(?!N/A|NV|##|[A-Z/0]+[!?]).*|^#+$", re.MULTILINE)
+Row = tuple[int, list[str]]  # a line's number, and its cells
+
+
+def decoded(content: bytes) -> str | None:
+    """With plain line ends and spaces, or None if it is not text."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
+    for attempt in (encoding, "cp1252"):
+        try:
+            text = content.decode(attempt)
+        except UnicodeError:
+            continue
+        text = re.sub(r"\r+\n?", "\n", text.rstrip("\x1a"))
+        text = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFKC", text))
+        return None if re.search(r"[\x00-\x08\x0e-\x1f]", text) else text
+    return None
+
+
+def read_grid(path: Path, text: str) -> np.ndarray:
+    """A table of numbers, below any titles. 1,500 and 1.500 are both 1.5, which as a speed is the same as 1500."""
+    lines = list(enumerate(_COMMENT.sub("", text).replace("\u2212", "-").split("\n"), 1))
+    lines = [(place, line) for place, line in lines if line.strip(" \t,;|\"'")]
+    separator = _separator([line for _, line in lines])
+    rows = [(place, _cells(line, separator)) for place, line in lines]
+    while rows and not any(_NUMBER.fullmatch(cell) for cell in rows[0][1]):
+        del rows[0]
+    if not rows:
+        raise ValueError(f"{path} is text with no row of numbers; write the speeds of one depth on each line")
+    # A table may stand away from the edges of its sheet.
+    start = min(next((column for column, cell in enumerate(cells) if cell), 0) for _, cells in rows)
+    width = len(rows[0][1]) - start
+    for place, cells in rows:
+        for column, cell in enumerate(cells[start:], start + 1):
+            if not _NUMBER.fullmatch(cell):
+                found = f"{cell!r}, which is no number," if cell else "an empty cell"
+                raise ValueError(
+                    f"{path} has {found} on line {place}, column {column}; "
+                    "fill any gaps, and leave out labels, units and notes"
+                )
+        if len(cells) - start != width:
+            raise ValueError(
+                f"{path} has {len(cells) - start} numbers on line {place}, but {width} on line {rows[0][0]}; "
+                "write the speeds of one depth on each line, and nothing else"
+            )
+    return _numbers(path, [(place, cells[start:]) for place, cells in rows])
+
+
+def _separator(lines: list[str]) -> str | None:
+    """That of the middle line, which is neither a title nor a footer. None stands for spaces."""
+    line = re.sub(r'"[^"]*"', "0", lines[len(lines) // 2].strip()) if lines else ""
+    if found := next((mark for mark in "\t;|" if mark in line), None):
+        return found
+    words = line.split()
+    decimal_commas = len(words) > 1 and all(re.fullmatch(r"\d+(,\d+)?", word) for word in words)
+    return "," if "," in line and not decimal_commas else None
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    parts = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if separator else line.split()
+    cells = [part.strip().strip("\"'").strip() for part in parts]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _numbers(path: Path, rows: list[Row]) -> np.ndarray:
+    """Beside a number such as 950, the mark of 1,500 or 1.500 groups thousands."""
+    cells = [cell for _, row in rows for cell in row]
+    marked = [cell for cell in cells if "," in cell or "." in cell]
+    plain = [cell for cell in cells if cell.isdigit()]
+    grouping = all(map(_GROUPED.fullmatch, marked)) and any(len(cell) > 2 for cell in plain)
+
+    def number(place: int, cell: str) -> float:
+        text = re.sub(r"(?<=\d)[ '](?=\d{3}(\D|$))", "", cell.lower().replace("d", "e"))
+        if grouping:
+            text = re.sub("[.,]", "", text)
+        elif "," in text and "." in text:  # the last one is the decimal mark
+            text = text.replace(min(",.", key=text.rindex), "")
+        try:
+            return float(text.replace(",", "."))
+        except ValueError:
+            raise ValueError(f"{path} has {cell!r} on line {place}, which is no number; write it as 1500.5") from None
+
+    return np.array([[number(place, cell) for cell in row] for place, row in rows])
