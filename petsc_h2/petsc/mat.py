@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from petsc_h2.api.checks import checked_points, is_petsc, resolve_team
+from petsc_h2.api.checks import checked_points, is_petsc, require_supported_petsc, resolve_team
 from petsc_h2.api.compress import make_partition, run_build
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.api.operators import block_function, in_tree_order, transpose_function
@@ -19,6 +19,7 @@ from petsc_h2.build.task import Task
 from petsc_h2.petsc.coordinates import find_coordinates, set_coordinates
 from petsc_h2.petsc.options import from_options, print_help
 from petsc_h2.petsc.reporting import describe_matrix, describe_settings, logged, logged_sampling, show
+from petsc_h2.petsc.unwrapped import object_id
 
 OPERATOR_KEY = "h2_operator"
 _CONTEXT_KEY = "petsc_h2"
@@ -154,7 +155,7 @@ class Mat:
 
 def version_of(operator: Any) -> object:
     """What differs once a PETSc Mat has changed. Any other operator is taken never to change."""
-    return (operator.id, operator.stateGet()) if is_petsc(operator, "Mat") else None
+    return (object_id(operator), operator.stateGet()) if is_petsc(operator, "Mat") else None
 
 
 def create_mat(source: Any, points: ArrayLike | None = None, *, comm: Any = None) -> Any:
@@ -165,6 +166,7 @@ def create_mat(source: Any, points: ArrayLike | None = None, *, comm: Any = None
     """
     from petsc4py import PETSc
 
+    require_supported_petsc()
     context = Mat()
     coordinates: np.ndarray | None = None
     if isinstance(source, H2Matrix):
