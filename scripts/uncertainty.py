@@ -42,7 +42,7 @@ def dense_variance(misfit: Product, prior: sp.csr_array) -> np.ndarray:
 def low_rank_variances(
     misfit: Product, prior: sp.csr_array, points: np.ndarray, counts: list[int]
 ) -> Iterator[np.ndarray]:
-    """Of the prior plus a low-rank misfit, by block Krylov in the prior's norm, which beats random sampling here."""
+    """Of the prior plus a low-rank misfit, by block Krylov in the prior's norm."""
     n, solve = len(points), splu(sp.csc_array(prior), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
     prior_variance = petsc_h2.Laplace(0.0, 0.0 * petsc_h2.from_sparse(sp.eye_array(n), points) + prior).variance()
     tests, images = np.empty((2, counts[-1], n))
@@ -54,11 +54,9 @@ def low_rank_variances(
         fresh = fresh @ np.linalg.inv(cholesky(fresh.T @ (prior @ fresh)))
         loads, count = misfit(fresh), done + _BLOCK
         tests[done:count], images[done:count] = fresh.T, loads.T
-        if count in counts:  # Nyström's formula, and then Woodbury's
-            solved = solve(images[:count].T)
-            values, vectors = eigh(images[:count] @ tests[:count].T + images[:count] @ solved)
-            kept = values > 1e-15 * values[-1]
-            yield prior_variance - np.square(solved @ vectors[:, kept]) @ (1 / values[kept])
+        if count in counts:  # hIPPYlib's formula, from the Ritz pairs
+            values, vectors = eigh(images[:count] @ tests[:count].T, driver="evd")
+            yield prior_variance - np.square(tests[:count].T @ vectors) @ (values / (1 + values))
 
 
 def compare_variances(misfit: Product, prior: sp.csr_array, points: np.ndarray) -> None:
@@ -69,7 +67,7 @@ def compare_variances(misfit: Product, prior: sp.csr_array, points: np.ndarray) 
         row(method, f"{products:,}", f"{errors.max():.1%}", f"{np.median(errors):.2%}", estimate)
 
     heading("method|products|largest error|median error|`report.error`")
-    for budget in (192, 256, 384, None):
+    for budget in (256, 320, 384, None):
         with warnings.catch_warnings(action="ignore"):  # of the budget
             ours = petsc_h2.Laplace.from_operator(0.0, misfit, prior, points, max_products=budget)
         name = f"ours, budget {budget}" if budget else "ours, by default"
