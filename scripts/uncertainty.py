@@ -83,14 +83,14 @@ def variance() -> None:
 
 
 class Darcy:
-    """``−(eᵐ u')' = 0`` on 32 cells, with ``u(0) = 0`` and unit flux. The data are ``u`` at 8 points, to 2%."""
+    """``−(eᵐ u')' = 0`` on 32 cells, with ``u(0) = 0`` and unit flux. The data are ``u`` at 8 points."""
 
-    def __init__(self) -> None:
+    def __init__(self, variance: float, noise: float) -> None:
         self.n, self.solves = 32, 0
         edges = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(self.n - 1, self.n))
         self.points = (np.arange(self.n) + 0.5) / self.n
-        self.prior = petsc_h2.Matern(self.n * edges.T @ edges, 1 / self.n, self.points, length=0.3, variance=0.5)
-        self._sums = np.tri(self.n)[3::4] / self.n / 0.02
+        self.prior = petsc_h2.Matern(self.n * edges.T @ edges, 1 / self.n, self.points, length=0.3, variance=variance)
+        self._sums = np.tri(self.n)[3::4] / self.n / noise
         self._data = self._sums @ np.exp(-self.prior.sample(1)[:, 0]) + np.random.default_rng(0).standard_normal(8)
 
     def objective(self, m: np.ndarray) -> tuple[float, np.ndarray]:
@@ -106,16 +106,16 @@ class Darcy:
         return result
 
 
-def chains() -> None:
+def chains(variance: float, noise: float) -> None:
     import arviz
 
-    problem = Darcy()
+    problem = Darcy(variance, noise)
     laplace, objective = problem.laplace(), problem.objective
     set_up = problem.solves
     heading("chain|steps|accepted|least ESS|for each 1,000 solves|largest R̂|means off by, in errors|deviations off by")
     reference = None
     for name, gaussian, method, draws, thin in (
-        ("plain pCN", problem.prior, "pcn", 2000, 50),
+        ("plain pCN", problem.prior, "pcn", 2500, 60),
         ("generalized pCN", laplace, "pcn", 3000, 1),
         ("generalized MALA", laplace, "mala", 3000, 1),
     ):
@@ -130,7 +130,7 @@ def chains() -> None:
         solves = result.evaluations * (1 + (method == "mala"))
         solves += set_up * (gaussian is laplace)
         means = np.abs((moments[0] - reference[0]) / np.hypot(error, reference[2])).max()
-        cells = f"{result.accepted.mean():.0%}", f"{ess.min():,.0f}", f"{1000 * ess.min() / solves:.1f}"
+        cells = f"{result.accepted.mean():.0%}", f"{ess.min():,.0f}", f"{1000 * ess.min() / solves:.3g}"
         agreement = f"{means:.1f}", f"{np.abs(moments[1] / reference[1] - 1).max():.0%}"
         row(name, f"{result.evaluations:,}", *cells, f"{float(arviz.rhat(data)['m'].max()):.2f}", *agreement)
 
@@ -156,7 +156,10 @@ def seconds() -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (variance, chains, seconds)}
+    tables = {"variance": variance, "chains": lambda: chains(options.variance, options.noise), "seconds": seconds}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=list(tables))
-    tables[parser.parse_args().table]()
+    parser.add_argument("--variance", type=float, default=0.1, help="of the prior, in chains (%(default)s)")
+    parser.add_argument("--noise", type=float, default=0.03, help="of the data, in chains (%(default)s)")
+    options = parser.parse_args()
+    tables[options.table]()
