@@ -39,6 +39,8 @@ def main() -> int:
         except RuntimeError as error:  # the base of PETSc.Error
             print(f"petsc-h2: PETSc could not start ({error}); check its options and their files", file=sys.stderr)
             return 2
+        except (ImportError, ValueError) as error:  # as when pip has upgraded NumPy under it
+            sys.exit(f"petsc-h2: petsc4py does not load ({error}); install the NumPy and PETSc that it was built for")
     from petsc4py import PETSc
 
     world = PETSc.COMM_WORLD
