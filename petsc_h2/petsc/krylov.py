@@ -55,6 +55,7 @@ class Watch:
         steps = np.diff(iterates, axis=0)
         still = np.flatnonzero(self._system.partition.tree.team.sum(np.abs(steps).sum(axis=1)) == 0)
         first = still[-1] + 1 if len(still) else 0
-        reasons = ksp.ConvergedReason
-        cut = reasons.CONVERGED_STEP_LENGTH, reasons.CONVERGED_NEG_CURVE, reasons.DIVERGED_INDEFINITE_MAT
+        names = "CONVERGED_STEP_LENGTH", "CONVERGED_NEG_CURVE", "DIVERGED_INDEFINITE_MAT"
+        names_in_3_18 = "CONVERGED_CG_CONSTRAINED", "CONVERGED_CG_NEG_CURVE"
+        cut = [getattr(ksp.ConvergedReason, name, None) for name in names + names_in_3_18]
         return steps[first:], residuals[first:], ksp.getIterationNumber(), ksp.getConvergedReason() in cut
