@@ -57,6 +57,7 @@ class Discretization:
             raise ValueError(
                 f"{len(points) - found} observation points lie outside the mesh; keep them in the unit square"
             )
+        places = [places[index] for index in range(found)]  # PyMFEM's iterator fails on Python 3.13
         weights = np.array([(1 - place.x - place.y, place.x, place.y) for place in places])
         columns = 3 * np.array(cells)[:, None] + np.arange(3)
         shape = len(points), self.state_matrix.shape[0]
