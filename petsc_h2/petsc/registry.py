@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import ctypes
 import sys
 from collections.abc import Callable
@@ -45,6 +46,8 @@ def _followed_by(function: Callable[..., Any], action: Callable[[Any], None]) ->
 def _register(module: Any) -> None:
     if module.Sys.isFinalized():
         return
+    if module.Sys.getVersion() < (3, 19):
+        atexit.register(module._finalize)  # else it destroys Python contexts once Python has gone, and crashes
     for kind in ("PC", "Mat"):
         code = getattr(ctypes.CDLL(module.__file__), f"{kind}Register")(b"h2", _constructor(module.__file__, kind))
         if code:
