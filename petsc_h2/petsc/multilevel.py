@@ -121,6 +121,8 @@ def _scrambled(numbers: np.ndarray) -> np.ndarray:
 
 
 def _signed_distances(_: int, adjacency: sp.csr_array, sizes: np.ndarray) -> np.ndarray:
+    narrow = adjacency.indices.astype(np.int32), adjacency.indptr.astype(np.int32)  # for SciPy 1.14's dijkstra
+    adjacency = sp.csr_array((adjacency.data, *narrow), adjacency.shape)
     second = metis_halves(adjacency.indptr, adjacency.indices, vweights=sizes, eweights=adjacency.data)
     edges = adjacency.tocoo()
     on_cut = np.unique(edges.row[second[edges.row] != second[edges.col]])
