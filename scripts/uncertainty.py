@@ -156,10 +156,10 @@ def seconds() -> None:
 
 
 if __name__ == "__main__":
-    tables = {"variance": variance, "chains": lambda: chains(options.variance, options.noise), "seconds": seconds}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=list(tables))
+    parser.add_argument("table", choices=["variance", "chains", "seconds"])
     parser.add_argument("--variance", type=float, default=0.1, help="of the prior, in chains (%(default)s)")
     parser.add_argument("--noise", type=float, default=0.03, help="of the data, in chains (%(default)s)")
     options = parser.parse_args()
+    tables = {"variance": variance, "chains": lambda: chains(options.variance, options.noise), "seconds": seconds}
     tables[options.table]()

@@ -38,6 +38,12 @@ def orthonormal_rows(stack: np.ndarray) -> np.ndarray:
     return transposed(np.linalg.qr(transposed(stack))[0])
 
 
+def with_fixed_signs(rows: np.ndarray) -> np.ndarray:
+    """Rounding may flip a singular vector. This undoes that, by weights that no symmetry of a mesh cancels."""
+    weights = backend_of(rows).asarray(np.cos(np.arange(rows.shape[2]) ** 2.0)[:, None])
+    return rows * np.where(rows @ weights < 0, -1.0, 1.0)
+
+
 def triangular_factor(stack: np.ndarray) -> np.ndarray:
     """``R`` with ``Rᵀ R = Aᵀ A``, and no more rows than columns."""
     return np.linalg.qr(stack, mode="r")

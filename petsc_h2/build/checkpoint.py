@@ -78,7 +78,7 @@ class Checkpoint:
         return max(stop - first, 0)
 
     def keep(self, array: int, columns: Array) -> bool:
-        """Append those of the first `columns` of an array that the file lacks. A failure only warns, and gives False."""
+        """Append those of an array's first `columns` that the file lacks. A failure only warns, and gives False."""
         team, first = self._team, self.columns(array)
         if (count := columns.shape[1] - first) <= 0:
             return True

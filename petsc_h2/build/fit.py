@@ -19,6 +19,7 @@ from petsc_h2.backend.dense import (
     symmetrized,
     times_transposed,
     transposed,
+    with_fixed_signs,
 )
 from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.build.telescope import Term, push_down
@@ -180,7 +181,7 @@ def _bases(
     kept = np.arange(m) < ranks[:, None]
     backend, most = backend_of(far[0]), int(ranks.max())
     mask = backend.asarray(kept[:, :most, None])
-    transfers = [backend.xp.ascontiguousarray(transposed(each)[:, :most] * mask) for each in vectors]
+    transfers = [backend.xp.ascontiguousarray(with_fixed_signs(transposed(each)[:, :most]) * mask) for each in vectors]
     return ranks, transfers, float(values[~kept].max(initial=0.0))
 
 

@@ -65,8 +65,8 @@ class Judge:
         self.room, self.out_of_room = room_for(self.tree), False
         if not self.room.holds(least := min(_LEAST_COLUMNS, settings.max_products, self.tree.n), self.arrays):
             raise MemoryError(
-                f"a build on {self.room.rows:,} rows a rank takes {self.room.needed(least, self.arrays) / 1e6:,.0f} MB or "
-                f"more on each, but {self.room.free / 1e6:,.0f} MB are free; use more machines, or fewer unknowns"
+                f"a build on {self.room.rows:,} rows a rank takes {self.room.needed(least, self.arrays) / 1e6:,.0f} MB "
+                f"or more on each, but {self.room.free / 1e6:,.0f} MB are free; use more machines, or fewer unknowns"
             )
         if settings.checkpoint is not None:
             if task.precondition is not None:
@@ -203,13 +203,13 @@ class Judge:
     def _shortfall(self) -> str:
         if self.noisy(self.best):
             return (
-                f"that is the noise floor, as the products are noisy or nonsymmetric by {self.noise / self.size:.1e} of their size; "
-                "solve more accurately inside the operator, or raise rtol"
+                "that is the noise floor, as the products are noisy or nonsymmetric by "
+                f"{self.noise / self.size:.1e} of their size; solve more accurately inside the operator, or raise rtol"
             )
         if self.out_of_room:
             return (
-                f"more than {self.sketch.columns} samples would not fit in the {self.room.free / 1e6:,.0f} MB that were "
-                "free on a rank; use more machines, or raise rtol"
+                f"more than {self.sketch.columns} samples would not fit in the {self.room.free / 1e6:,.0f} MB that "
+                "were free on a rank; use more machines, or raise rtol"
             )
         if self.spare_products < 4 * HELD_OUT:
             return f"it reached its budget of {self.settings.max_products} products; raise max_products or rtol"

@@ -12,7 +12,7 @@ import numpy as np
 from petsc_h2.api.checks import resolve_team
 from petsc_h2.api.compress import make_partition
 from petsc_h2.api.operators import block_function, check_mat, in_tree_order, is_sparse_mat, sparse_term
-from petsc_h2.backend.devices import backend_of
+from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.build.settings import Settings
 from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
@@ -23,6 +23,7 @@ from petsc_h2.petsc.reporting import logged_sampling
 from petsc_h2.petsc.unwrapped import object_id
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.partition import Partition
+from petsc_h2.tree.random import gaussian_columns
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ class Reader:
         self._partition: Partition | None = None
         self._geometry: object = None  # what `_partition` was made from
         self._exact: SparseTerm | None = None
-        self._pinned: np.ndarray | None = None  # Dirichlet rows of Pmat whose columns were not cleared
+        # Dirichlet rows of Pmat whose columns were not cleared, and Pmat with them cleared.
+        self._constrained: tuple[np.ndarray, SparseTerm] | None = None
         self._digest: object = None  # of what `_exact` was made from
 
     def forget(self) -> None:
@@ -114,8 +116,9 @@ class Reader:
         tree = partition.tree
         hessian = in_tree_order(tree, self._counted(block_function(tree.team, amat, tree.user_size)))
         exact = self._exact_for(tree, pmat)
-        if self._pinned is not None:
-            hessian = _without_columns(hessian, self._pinned, exact.diagonal())
+        if self._constrained is not None and _keeps_zero(hessian, tree, self._constrained[0]):
+            pinned, exact = self._constrained
+            hessian = _without_columns(hessian, pinned, exact.diagonal())
         return System(partition, hessian, exact, is_sparse_mat(pmat), hessian, settings.precision == "single")
 
     def _partition_for(self, pc: Any, amat: Any, pmat: Any, settings: Settings) -> Partition:
@@ -143,10 +146,13 @@ class Reader:
         changed = tree.team.any(digest is None or digest != self._digest)
         if changed or self._exact is None or self._exact.tree is not tree:
             exact = sparse_term(tree, pmat, "Pmat") if sparse else SparseTerm.identity(tree, 0)
-            self._pinned = pinned = exact.one_sided_constraints()
-            if pinned is not None:
+            self._constrained = None
+            if (pinned := exact.one_sided_constraints()) is not None:
                 diagonal = SparseTerm.of_diagonal(tree, pinned * exact.diagonal())
-                exact = exact.diagonally_scaled(1.0 - pinned, 1.0 - pinned) + diagonal
+                self._constrained = (
+                    pinned,
+                    (exact.diagonally_scaled(1.0 - pinned, 1.0 - pinned) + diagonal).symmetric_part(),
+                )
             # The identity A = (A − P) + P holds for any P, so one that is not symmetric gives its symmetric part.
             self._exact, self._digest = exact.symmetric_part(), digest
         return self._exact
@@ -157,6 +163,12 @@ class Reader:
             return function(x)
 
         return logged_sampling(apply)
+
+
+def _keeps_zero(hessian: Operator, tree: ClusterTree, pinned: np.ndarray) -> bool:
+    """Whether they are Dirichlet rows of the Hessian too. It costs a product."""
+    probe = to_host(gaussian_columns(tree, 1, 0)) * ~pinned[:, None]
+    return not tree.team.any(hessian(probe)[pinned].any())
 
 
 def _without_columns(hessian: Operator, pinned: np.ndarray, diagonal: np.ndarray) -> Operator:
