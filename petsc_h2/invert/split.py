@@ -31,8 +31,9 @@ from petsc_h2.backend.dense import (
     times_transposed,
     transposed,
     triangular_factor,
+    with_fixed_signs,
 )
-from petsc_h2.backend.devices import to_host
+from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.invert.outside import Outside
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.links import Links
@@ -138,7 +139,8 @@ def split(
     def split_batch(batch: Batch) -> None:
         members, (m, b, k) = batch
         if k:
-            found = _reflectors(result.permuted(members, spans.view(members))[:, b:])
+            wanted = result.permuted(members, spans.view(members))[:, b:]
+            found = _reflectors(wanted if far is None else _mixed(wanted))
             for blocks, stack in zip(reflectors, found, strict=True):
                 blocks.put(members, stack)
             for same, _ in buckets(ranks[members]):
@@ -151,6 +153,12 @@ def split(
         tree.backend.map(split_batch, result.batches)
     links = outside.links and _restricted(tree, depth, outside.links, keep, interiors > 0)
     return result, Outside(bases, links, outside.labels[survivors], outside.reach[survivors])
+
+
+def _mixed(spans: np.ndarray) -> np.ndarray:
+    """The same spans with no zeros by structure, at which rounding would choose the sign of a reflection."""
+    middles = np.arange(spans.shape[2]) + 0.5
+    return spans @ backend_of(spans).asarray(np.cos(np.pi * np.outer(middles, middles) / len(middles)))
 
 
 def _reflectors(spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -189,7 +197,7 @@ def _directions(
         needed, usable = ((to_host(values) > least).sum(axis=1) for least in (threshold, threshold / 10))
         # Rounding up stops short of directions that rounding error would choose.
         counts[members] = np.where(needed > 0, np.minimum(rounded_ranks(k + needed, m) - k, usable), 0)
-        vectors.put(members, found)
+        vectors.put(members, transposed(with_fixed_signs(transposed(found))))
 
     with tree.team.agree():
         work = batches(sizes**2, condensed.rows, sizes, bases.cols, backend=tree.backend)
