@@ -52,13 +52,15 @@ class Discretization:
 
     def observation_matrix(self, points: np.ndarray) -> sp.csr_array:
         """From a state to its values at the ``(count, 2)`` points."""
-        found, cells, places = self._mesh.FindPoints(points.tolist())
+        found, cells, _ = self._mesh.FindPoints(points.tolist())
         if found < len(points):
             raise ValueError(
                 f"{len(points) - found} observation points lie outside the mesh; keep them in the unit square"
             )
-        places = [places[index] for index in range(found)]  # PyMFEM's iterator fails on Python 3.13
-        weights = np.array([(1 - place.x - place.y, place.x, place.y) for place in places])
+        # MFEM's own reference coordinates are in an array that PyMFEM cannot read on Python 3.13.
+        corners = self.triangles.points[self.triangles.cells[cells]].transpose(0, 2, 1)
+        local = np.linalg.solve(corners[:, :, 1:] - corners[:, :, :1], points[:, :, None] - corners[:, :, :1])[:, :, 0]
+        weights = np.column_stack([1 - local.sum(axis=1), local])
         columns = 3 * np.array(cells)[:, None] + np.arange(3)
         shape = len(points), self.state_matrix.shape[0]
         return sp.csr_array((weights.ravel(), columns.ravel(), 3 * np.arange(len(points) + 1)), shape)
