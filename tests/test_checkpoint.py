@@ -105,6 +105,28 @@ def test_a_nonsymmetric_operator(path):
 
 
 @pytest.mark.mpi
+def test_noisy_samples_serve_a_noisy_operator_and_not_a_repaired_one(path):
+    rng = np.random.default_rng(WORLD.rank)
+
+    def noisy(x):
+        y = MATRIX[mine(N)] @ whole(x)
+        return y * (1 + 1e-3 * rng.standard_normal(y.shape))
+
+    build(noisy, path, rtol=1e-2)
+    assert build(noisy, path, rtol=1e-2).report.products < 30
+    with pytest.raises(ValueError, match="noisier than products are now"):
+        build(Counted(MATRIX), path, rtol=1e-5)
+
+
+@pytest.mark.mpi
+def test_samples_that_a_nearby_operator_added_are_noticed(path):
+    build(Counted(MATRIX), path, rtol=1e-1)
+    build(Counted((1 + 5e-5) * MATRIX), path, rtol=3e-3)
+    with pytest.raises(ValueError, match="of another operator"):
+        build(Counted(MATRIX), path, rtol=1e-6)
+
+
+@pytest.mark.mpi
 def test_another_operator_or_file_is_refused_and_left_alone(path):
     build(Counted(MATRIX), path, rtol=1e-2)
     before, operator = path.read_bytes(), Counted(MATRIX + 0.01 * np.eye(N))

@@ -144,18 +144,30 @@ def test_the_scale_does_not_matter(scale):
     assert relative_error((scaled @ np.eye(500)) / scale, covariance(points)) <= 1e-3
 
 
-def test_noisy_products_stop_at_their_noise():
-    points, rng = cloud(2000, 1), np.random.default_rng(0)
+@pytest.mark.parametrize("clean_blocks", [0, 1])
+def test_noisy_products_stop_at_their_noise(clean_blocks):
+    points, rng, calls = cloud(2000, 1), np.random.default_rng(0), []
     matrix = covariance(points)
 
     def noisy(x):
-        y = matrix @ x
-        return y + 1e-5 * y.std() * rng.standard_normal(y.shape)
+        calls.append(y := matrix @ x)
+        return y + (len(calls) > clean_blocks) * 1e-5 * y.std() * rng.standard_normal(y.shape)
 
     with pytest.warns(RuntimeWarning, match="noisy"):
         h = petsc_h2.compress(noisy, points, rtol=1e-10)
     assert h.report.products < 400
     assert error_of(h, matrix) < 1e-4
+
+
+@pytest.mark.parametrize("n", [20, 60])
+def test_a_complete_sketch_does_not_amplify_noise(n):
+    matrix, rng = covariance(cloud(n), 0.05), np.random.default_rng(0)
+
+    def noisy(x):
+        return matrix @ x * (1 + 1e-6 * rng.standard_normal(x.shape))
+
+    for seed in range(5):
+        assert error_of(petsc_h2.compress(noisy, cloud(n), rtol=2e-5, seed=seed), matrix) < 2e-5
 
 
 def dense_mat(matrix):

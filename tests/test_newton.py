@@ -45,8 +45,8 @@ class Objective:
         amat.assemble()
 
 
-def run_tao(options, solver, pc="h2", attach=False, well=0.0, bounds=None):
-    """The objective, with its count of products, and the solution."""
+def run_tao(options, solver, pc="h2", attach=False, well=0.0, bounds=None, cut_at=None):
+    """The objective, with its count of products, and the solution. It must converge unless it is `cut_at` a step."""
     options[f"{PREFIXES.get(solver, f'tao_{solver}_')}pc_type"], options["tao_ksp_ew"] = pc, True
     objective, tao = Objective(well), PETSc.TAO().create()
     x, gradient = objective.pmat.createVecs()
@@ -59,12 +59,12 @@ def run_tao(options, solver, pc="h2", attach=False, well=0.0, bounds=None):
         lower.set(bounds[0]), upper.set(bounds[1])
         tao.setVariableBounds(lower, upper)
     tao.setTolerances(gatol=TOLERANCE, grtol=0, gttol=0)
-    tao.setMaximumIterations(500)
+    tao.setMaximumIterations(cut_at or 500)
     tao.setFromOptions()
     if attach:
         petsc_h2.attach(tao)
     tao.solve()
-    assert tao.getConvergedReason() > 0, tao.getSolutionStatus()
+    assert cut_at or tao.getConvergedReason() > 0, tao.getSolutionStatus()
     return objective, whole(x.array_r)
 
 
@@ -93,7 +93,8 @@ def test_bounds(options, solver):
     expected = minimize(attached, np.zeros(N), jac=True, bounds=[bounds] * N, options=settings)
     assert 20 < (abs(solution) == 0.97).sum() < N - 20
     assert attached(solution)[0] == pytest.approx(expected.fun, rel=1e-7)
-    plain = run_tao(options, solver, "none", bounds=bounds)[0].operator.products
+    # With no PC, tron may creep for hundreds of steps, which would make these bounds empty.
+    plain = run_tao(options, solver, "none", bounds=bounds, cut_at=100)[0].operator.products
     assert attached.operator.products < plain
     unattached, solution = run_tao(options, solver, bounds=bounds)
     assert unattached(solution)[0] == pytest.approx(expected.fun, rel=1e-7)

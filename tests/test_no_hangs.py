@@ -1,5 +1,7 @@
 """A fault on one rank ends on all. tests/test_mpi.py runs these under a time-out."""
 
+import gc
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -137,6 +139,18 @@ def test_sub_communicators_work_side_by_side_and_may_be_freed():
     group.Free()
     assert relative_error(np.concatenate(gather.allgather(h.factor().solve(matrix[rows]))), np.eye(n)) < 1e-5
     gather.Free()
+
+
+def test_a_build_lets_go_of_its_operator_with_no_garbage_collection():
+    operator = Counted(covariance(cloud(200)))
+    seen = weakref.ref(operator)
+    gc.disable()
+    try:
+        h = petsc_h2.compress(operator, cloud(200))
+        del operator
+        assert (seen(), h.report.converged) == (None, True)
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

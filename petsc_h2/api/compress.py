@@ -93,10 +93,11 @@ def compress(
         "leaving out transpose, previous or precondition",
     )
     coordinates = checked_points(team, points)
-    function = block_function(team, operator, len(coordinates))
+    symmetric = transpose is None or transpose is False
+    function = block_function(team, operator, len(coordinates), symmetric)
     flipped = transpose_function(team, operator, transpose, len(coordinates))
     if previous is None:
-        partition = make_partition(team, coordinates, settings, 1 if transpose is None or transpose is False else 2)
+        partition = make_partition(team, coordinates, settings, 1 if symmetric else 2)
     else:
         partition = _partition_of(previous, team, len(coordinates), device)
     task = Task(

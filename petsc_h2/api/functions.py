@@ -10,6 +10,8 @@ import numpy as np
 from petsc_h2.api.checks import real_array
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import backend_of
+from petsc_h2.build.estimate import ASYMMETRY_LIMIT, frobenius_mismatch
+from petsc_h2.matrix.norms import column_size
 from petsc_h2.tree.team import Team
 
 
@@ -25,39 +27,51 @@ def checked_image(team: Team, x: Array, image: Any) -> Array:
 
 
 class BlockFunction:
-    """If the first block fails on all ranks, it tries ``(n,)`` vectors, and then ``(n, 1)`` ones. Collective."""
+    """If the first block fails on all ranks, it tries ``(n,)`` vectors, and then ``(n, 1)`` ones. Collective.
 
-    def __init__(self, team: Team, function: Callable[[Array], Any]) -> None:
-        self._team, self._function = team, function
+    A function of single vectors may also mix the columns of a block with no complaint, as a filter does. That
+    shows for free if it should be `symmetric`.
+    """
+
+    def __init__(self, team: Team, function: Callable[[Array], Any], symmetric: bool) -> None:
+        self._team, self._function, self._symmetric = team, function, symmetric
         self._apply: Callable[[Array], Any] | None = None
 
     def __call__(self, x: Array) -> Any:
         if self._apply is not None:
             return self._apply(x)
-        team, failure = self._team, None
-        try:
-            y = checked_image(team, x, self._function(x.copy()))
-        except Exception as error:
-            failure = error
-        if not team.any(failure is not None):
+        team, (y, failure) = self._team, self._attempt(x)
+        if not team.any(failure is not None) and not (self._symmetric and self._mixes_columns(x, y)):
             self._apply = self._function
             return y
-        if not team.any(failure is None and len(x) > 0):
+        failures: list[Exception] = []
+        # With these counts of rows, a block may get through a function of single vectors by broadcasting.
+        if not team.any(failure is not None) or not team.any(failure is None and len(x) not in (0, 1, x.shape[1])):
             for apply in (lambda x: self._by_columns(x, flat=True), lambda x: self._by_columns(x, flat=False)):
                 try:
                     y, self._apply = apply(x), apply
                     return y
-                except _FirstColumnFailed:
-                    pass
+                except _FirstColumnFailed as error:
+                    failures.append(error.args[0])
         if failure is None:
             return y
-        if type(failure) not in (ValueError, IndexError) or "the operator turned" in str(failure):
-            raise failure
-        # A function has no shape to check, so a wrong count of points shows only here.
-        raise ValueError(
-            f"the operator failed on its first block, of shape {x.shape}, and on a single vector: {failure}; "
-            f"points has {len(x)} rows here, so check that it has that many local rows"
-        ) from failure
+        raise _explained(x, failure, failures[0] if failures else failure)
+
+    def _attempt(self, x: Array) -> tuple[Any, Exception | None]:
+        try:
+            return checked_image(self._team, x, self._function(x.copy())).copy(), None
+        except Exception as error:
+            return None, error
+
+    def _mixes_columns(self, x: Array, y: Array) -> bool:
+        """It costs a product only where the build would otherwise refuse the operator."""
+        team = self._team
+        with np.errstate(all="ignore"):  # later checks speak of what is not finite
+            skew = frobenius_mismatch(core := team.sum(x.T @ y), core)
+            if not skew > ASYMMETRY_LIMIT * column_size(team, y):
+                return False
+        alone, failure = self._attempt(x[:, :1])
+        return team.any(failure is not None) or column_size(team, alone - y[:, :1]) > skew / 10
 
     def _by_columns(self, x: Array, flat: bool) -> Array:
         y = np.empty_like(x)
@@ -70,9 +84,27 @@ class BlockFunction:
                     )
             except Exception as error:
                 if j == 0 and self._apply is None:
-                    raise _FirstColumnFailed from error
+                    raise _FirstColumnFailed(error) from error
                 raise
         return y
+
+
+def _explained(x: Array, on_block: Exception, on_vector: Exception) -> Exception:
+    """One of the two may only be a complaint about the shape, which must not hide the other."""
+    if repr(on_block) == repr(on_vector) and type(on_block) not in (ValueError, IndexError):
+        return on_block
+    own = [each for each in (on_block, on_vector) if type(each) not in (ValueError, IndexError, AssertionError)]
+    if own or "the operator turned" in str(on_block):
+        error = (own or [on_block])[0]
+        error.add_note(f"On a block the operator raised {on_block!r}, and on a single vector {on_vector!r}.")
+        return error
+    # A function has no shape to check, so a wrong count of points shows only here.
+    error = ValueError(
+        f"the operator failed on its first block, of shape {x.shape}, with {on_block!r}, and on a single vector with "
+        f"{on_vector!r}; points has {len(x)} rows here, so check that it has that many local rows"
+    )
+    error.__cause__ = on_block
+    return error
 
 
 class _FirstColumnFailed(Exception):

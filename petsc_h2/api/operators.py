@@ -22,7 +22,7 @@ from petsc_h2.tree.team import Team
 _PETSC_UNSUPPORTED = 56  # PETSC_ERR_SUP
 
 
-def block_function(team: Team, operator: Any, rows: int) -> Callable[[np.ndarray], Any]:
+def block_function(team: Team, operator: Any, rows: int, symmetric: bool = True) -> Callable[[np.ndarray], Any]:
     """The operator as a function of ``(rows, k)`` arrays, once its shape is found to fit the points. Collective."""
     n = team.sum(rows)
     with team.agree():
@@ -30,7 +30,7 @@ def block_function(team: Team, operator: Any, rows: int) -> Callable[[np.ndarray
             check_mat(team, operator, rows)
             return _MatProduct(team, operator)
         if _is_function(operator):
-            return BlockFunction(team, operator)
+            return BlockFunction(team, operator, symmetric)
         matrix = operator if callable(operator) or sp.issparse(operator) else real_array(operator, "the operator")
         _check_shape(team, matrix.shape, rows, n)
 
@@ -38,13 +38,13 @@ def block_function(team: Team, operator: Any, rows: int) -> Callable[[np.ndarray
         return matrix @ backend_of(matrix).asarray(x if team.size == 1 else np.concatenate(team.gather(to_host(x))))
 
     # A LinearOperator hands its matvec (n, 1) arrays, which one that was written for (n,) may not take.
-    return BlockFunction(team, product) if callable(matrix) else product
+    return BlockFunction(team, product, symmetric=False) if callable(matrix) else product
 
 
 def transpose_function(team: Team, operator: Any, transpose: Any, rows: int) -> Callable[[np.ndarray], Any] | None:
     """The transpose as a block function, if there may be one. With ``transpose=True`` it is the operator's own."""
     if transpose is not None and not isinstance(transpose, bool):
-        return block_function(team, transpose, rows)
+        return block_function(team, transpose, rows, symmetric=False)
     if is_petsc(operator, "Mat"):
         return None if transpose is False else _MatProduct(team, operator, transpose=True)
     if not transpose:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -104,12 +105,12 @@ def refined(mean: ArrayLike, task: Task, exact: SparseTerm, settings: Settings, 
     if not exact.symmetric:
         raise ValueError("the regularization is not symmetric; pass (R + R.T) / 2")
     reused = task.sketch.columns if task.sketch else 0
-    judge = _PosteriorJudge(task, exact, settings, say)
-    if judge.above_noise and not (task.previous and judge.confirmed(judge.best)):
-        judge.forget_previous()
-        Growth(judge).run()
-    matrix, error, shortfall = judge.outcome()
-    products = judge.sketch.products
+    with closing(_PosteriorJudge(task, exact, settings, say)) as judge:
+        if judge.above_noise and not (task.previous and judge.confirmed(judge.best)):
+            judge.forget_previous()
+            Growth(judge).run()
+        matrix, error, shortfall = judge.outcome()
+        products = judge.sketch.products
     result = Laplace(mean, H2Matrix(matrix._matrix, replace(matrix.report, products=products, converged=not shortfall)))
     result.report = replace(result.report, error=error, reused=reused)
     if shortfall:

@@ -6,6 +6,8 @@ import numpy as np
 
 from petsc_h2.tree.team import Team
 
+ASYMMETRY_LIMIT = 2e-3  # below this, asymmetry is taken for the noise of inexact solves
+
 
 def typical_singular_value(team: Team, images: np.ndarray) -> float:
     """A rough estimate of ``sqrt(tr (AᵀA)² / tr AᵀA)``, which is at most ``‖A‖₂``."""
@@ -25,12 +27,17 @@ def mismatch(team: Team, omega: np.ndarray, images: np.ndarray, other: np.ndarra
     return core_mismatch(core, core if other is images else team.sum(omega.T @ other))
 
 
+def frobenius_mismatch(core: np.ndarray, other: np.ndarray) -> float:
+    """The first figure of `core_mismatch`, which is far cheaper than the second."""
+    count = len(core)
+    return float(np.linalg.norm(core - other.T) / 2 / np.sqrt(count * (count - 1))) if count > 1 else 0.0
+
+
 def core_mismatch(core: np.ndarray, other: np.ndarray) -> tuple[float, float]:
     """`mismatch`, from ``Ωᵀ A Ω`` and ``Ωᵀ B Ω``."""
-    count, core = len(core), (core - other.T) / 2
+    count, frobenius = len(core), frobenius_mismatch(core, other)
     if count < 2:
         return 0.0, 0.0
-    frobenius = float(np.linalg.norm(core) / np.sqrt(count * (count - 1)))
     # Noise of that size alone would give the core a 2-norm of 2 sqrt(count) times it.
-    above_noise = np.linalg.norm(core, 2) ** 2 - 5 * count * frobenius**2
+    above_noise = np.linalg.norm((core - other.T) / 2, 2) ** 2 - 5 * count * frobenius**2
     return frobenius, float(np.sqrt(max(above_noise, 0)) / count)

@@ -11,7 +11,7 @@ import numpy as np
 
 from petsc_h2.build.checkpoint import Checkpoint
 from petsc_h2.build.drift import Fingerprint
-from petsc_h2.build.estimate import core_mismatch, mismatch, typical_singular_value
+from petsc_h2.build.estimate import ASYMMETRY_LIMIT, core_mismatch, frobenius_mismatch, mismatch, typical_singular_value
 from petsc_h2.build.memory import room_for
 from petsc_h2.build.report import Report
 from petsc_h2.build.settings import Settings
@@ -27,7 +27,6 @@ from petsc_h2.matrix.refine import refine
 HELD_OUT = 8  # the newest columns of the sketch judge a fit, and join the next one
 LANCZOS_STEPS = 8
 _THRESHOLD_SHARE = 0.1  # of the tolerance; what the levels drop adds up to 3 or 4 thresholds
-_ASYMMETRY_LIMIT = 2e-3  # below this, asymmetry is taken for the noise of inexact solves
 _PLENTY = 5  # times the room that a sketch takes
 _LEAST_COLUMNS = 104  # that a hierarchical fit on leaves of the usual size takes
 _ROUNDING = 10 * np.finfo(float).eps
@@ -166,7 +165,9 @@ class Judge:
         return False
 
     def noisy(self, candidate: Candidate) -> bool:
-        """Whether noise in the products can explain the candidate's error."""
+        """Whether noise in the products can explain the candidate's error. Later ones may have more than the first."""
+        if (noise := frobenius_mismatch(self.sketch.core(), self.sketch.core(-1))) > 2 * self.noise:
+            self.noise = noise
         return candidate.frobenius_error <= 10 * self.noise
 
     def result(self) -> Build:
@@ -189,6 +190,10 @@ class Judge:
         fingerprint = Fingerprint.of(sketch, max(slack, self.tolerance, 3 * self.noise))
         kept = sketch if self.task.may_be_continued and self.room.holds(_PLENTY * sketch.columns, 2) else None
         return Build(matrix, report, fingerprint, None if converged else self._shortfall(), best.columns, kept)
+
+    def close(self) -> None:
+        """Candidates refer back to it. That cycle would keep the sketch, and the user's Mat, past their use."""
+        vars(self).clear()
 
     def _learn_norm(self, candidate: Candidate) -> None:
         """The first guess is often low by half, and would cost products. A fair fit knows better, for free."""
@@ -242,7 +247,7 @@ class Judge:
     def _measure_noise(self) -> float:
         """And turn to the transpose, if that explains an asymmetry that matters."""
         sketch, rounding = self.sketch, _ROUNDING * self._whole
-        noise = core_mismatch(sketch.core(), sketch.core())[0]
+        noise = frobenius_mismatch(sketch.core(), sketch.core())
         matters = noise > max(100 * rounding, 0.02 * self.tolerance)
         if (
             self.task.transpose
@@ -259,10 +264,10 @@ class Judge:
         return max(noise, rounding)
 
     def _refuse_above_limit(self, skew: float, norm: float) -> None:
-        if skew > _ASYMMETRY_LIMIT * norm and not self.task.trusted:
+        if skew > ASYMMETRY_LIMIT * norm and not self.task.trusted:
             remedy = "no transpose that matches it was given" if self.task.transpose else "no transpose was given"
             raise ValueError(
                 f"the operator is not symmetric: its skew part is about {skew / norm:.1e} of its norm, and {remedy}; "
-                "for a Hessian, check the adjoint, tighten the solves inside it, and see that it keeps the columns of "
-                "a block apart; else call compress with transpose="
+                "for a Hessian, check the adjoint, tighten the solves inside it, and clear the columns of Dirichlet "
+                "rows too; wrap a function of single vectors in a LinearOperator; else call compress with transpose="
             )

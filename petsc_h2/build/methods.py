@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 
 from petsc_h2.build.fit import BASIS_SHARE
@@ -28,15 +29,15 @@ def affordable_leafsize(settings: Settings, n: int, sides: int) -> int:
 
 def build(task: Task, settings: Settings, say: Callable[[str], None] = lambda line: None) -> Build:
     """Collective. `say` gets a line of progress after each fit."""
-    judge = Judge(task, settings, say)
-    if judge.above_noise and not (task.previous and judge.confirmed(judge.best)):
-        if task.precondition is not None:
-            build_preconditioned(judge)
-        elif settings.method == "peeling":
-            Peeling(judge).run()
-        else:
-            Growth(judge).run()
-    return judge.result()
+    with closing(Judge(task, settings, say)) as judge:
+        if judge.above_noise and not (task.previous and judge.confirmed(judge.best)):
+            if task.precondition is not None:
+                build_preconditioned(judge)
+            elif settings.method == "peeling":
+                Peeling(judge).run()
+            else:
+                Growth(judge).run()
+        return judge.result()
 
 
 def resample(

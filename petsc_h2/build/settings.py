@@ -71,7 +71,7 @@ class Settings(Checked):
     monitor: bool = flag("Print the progress of each build")
     device: str = choice("cpu", "Where the matrix lives and is worked on", "gpu")
     admissibility: str = choice("auto", "The partition that a sketch is fitted on", "weak", "strong")
-    checkpoint: str | None = path("Keep the samples in this file, and go on from those that it has")
+    checkpoint: str | None = path("Compress to a tolerance, keep the samples in this file, and go on from those there")
 
     def __post_init__(self) -> None:
         super().__post_init__()

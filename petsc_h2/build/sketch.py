@@ -17,7 +17,7 @@ from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.random import gaussian_columns
 
 _BLOCK_COLUMNS = 64  # the most vectors in one call of the operator
-_CHECKED_COLUMNS = 8  # of a checkpoint, which show the noise that its check must allow for
+_CHECKED_COLUMNS = 8  # the first ones, which show noise and asymmetry
 _BLOCK_ENTRIES = 1 << 23  # about the most on a rank, since the operator's work space grows with them
 
 
@@ -57,24 +57,33 @@ class Sketch:
         return max(self.columns, min(kept))
 
     def keep_in(self, checkpoint: Checkpoint, rtol: float) -> None:
-        """From now on, take columns from the file, and add new ones to it. Two products check those that it has."""
-        count = min(checkpoint.columns(IMAGES), _CHECKED_COLUMNS)
-        if count and not self.columns:
-            team, stored = self.tree.team, self.tree.backend.xp.empty((3, self.tree.local_size, count))
-            *_, transposed = (checkpoint.read(array, 0, target) for array, target in enumerate(stored))
-            omega, images = stored[0], stored[1]
-            size, noise = (
-                column_size(team, images),
-                mismatch(team, omega, images, stored[2 if transposed == count else 1])[0],
-            )
-            change = column_size(team, self.spend(self._operators[0], omega[:, :2]) - images[:, :2])
-            if change > max(
-                1e-12 * size, 0.03 * rtol * typical_singular_value(team, images), min(5 * noise, 1e-2 * size)
-            ):
-                checkpoint.reject(
-                    f"two products differ from its samples by {change / (size or change):.1e} of their size"
-                )
+        """From now on, take columns from the file, and add new ones to it. A few products check those that it has."""
+        if checkpoint.columns(IMAGES) and not self.columns and (objection := self._objection(checkpoint, rtol)):
+            checkpoint.reject(objection)
         self._checkpoint = checkpoint
+
+    def _objection(self, checkpoint: Checkpoint, rtol: float) -> str | None:
+        """The oldest and the newest sample are made again, and more only if noise may explain a difference."""
+        team, xp, total = self.tree.team, self.tree.backend.xp, checkpoint.columns(IMAGES)
+        count = min(total, _CHECKED_COLUMNS)
+        stored = xp.empty((3, self.tree.local_size, count))
+        *_, transposed = (checkpoint.read(array, 0, target) for array, target in enumerate(stored))
+        noise = mismatch(team, stored[0], stored[1], stored[2 if transposed == count else 1])[0]
+        omega, images = stored[0], stored[1]
+        if total > count:
+            checkpoint.read(OMEGA, total - 1, omega[:, 1:2])
+            checkpoint.read(IMAGES, total - 1, images[:, 1:2])
+        size, fresh = column_size(team, images), self.spend(self._operators[0], omega[:, :2])
+        change = column_size(team, fresh - images[:, :2])
+        if change <= max(1e-12 * size, 0.03 * rtol * typical_singular_value(team, images)):
+            return None
+        differ = f"two products differ from its samples by {change / (size or change):.1e} of their size"
+        if change > min(5 * noise, 1e-2 * size):
+            return differ
+        fresh = xp.hstack([fresh, self.spend(self._operators[0], omega[:, 2:])])
+        if mismatch(team, omega, fresh, fresh)[0] < noise / 3:
+            return f"{differ}, as those were noisier than products are now"
+        return None
 
     def continued(self, operator: Operator) -> Sketch:
         """A copy of a symmetric operator's sketch, which has cost nothing so far and grows by `operator`."""
@@ -142,6 +151,7 @@ class Sketch:
             checkpoint.read(OMEGA, old, omega[:, old:])
             if self.tree.team.any((drawn != omega[:, stop - 1]).any()):  # the file's sketch grew in other steps
                 gaussian_columns(self.tree, self.columns - stop, self.seed, stop, 2, out=omega[:, stop:])
+        self._spread(max(old, _CHECKED_COLUMNS, self.tree.n // 2, checkpoint.columns(OMEGA) if checkpoint else 0))
         for side, images in enumerate(self.images):
             start = old + (checkpoint.read(IMAGES + side, old, images[:, old:]) if checkpoint else 0)
             for first in range(start, self.columns, self._block):
@@ -149,6 +159,14 @@ class Sketch:
                 self.spend(self._operators[side], omega[:, first:stop], images[:, first:stop])
                 if checkpoint and checkpoint.keep(OMEGA, omega[:, :stop]):
                     checkpoint.keep(IMAGES + side, images[:, :stop])
+
+    def _spread(self, first: int) -> None:
+        """Make the columns from `first` on orthogonal to all others: a square Gaussian `omega` would amplify noise."""
+        if first < self.columns:
+            gram, n = self.tree.team.sum(self.omega.T @ self.omega), self.tree.n
+            lower = np.linalg.cholesky(gram + 1e-12 * n * np.eye(len(gram)))
+            weights = scipy.linalg.solve_triangular(lower.T, np.sqrt(n) * np.eye(len(gram))[:, first:])
+            self.omega[:, first:] = self.omega @ self.tree.backend.asarray(weights)
 
     def _widen(self, columns: int) -> None:
         arrays = [self.omega, *self.images]

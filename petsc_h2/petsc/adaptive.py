@@ -46,9 +46,9 @@ class Adaptive:
 
     def __init__(self, system: System, settings: PCSettings, say: Callable[[str], None]) -> None:
         tree = system.partition.tree
-        self.settings, self.say, self._team = settings, say, tree.team
+        self.settings, self._team = settings, tree.team
         self.memory = Memory(tree.team, tree.local_size, settings.recycle)
-        self.contest = Contest(system, lambda line: self.say(line))
+        self.contest = Contest(system, say)
         self.ledger = Ledger(tree.n, least_columns(tree))
         self.samples: Samples | None = None  # None if the Hessian has moved away from them
         self._fallback: Sampled | None = None  # what the model had before the last purchase
@@ -57,6 +57,14 @@ class Adaptive:
         self._refusal = "nothing is known yet"  # why the last review bought nothing
         self._piloted = self._truncated = self.unsuited = False
         self._trace: float | None = None  # an estimate, once the operator has been examined
+
+    @property
+    def say(self) -> Callable[[str], None]:
+        return self.contest.say
+
+    @say.setter
+    def say(self, say: Callable[[str], None]) -> None:
+        self.contest.say = say
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         if structured := self.contest.structured_inverse(self.memory):  # it may lack the newest batch
