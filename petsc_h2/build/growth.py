@@ -62,6 +62,8 @@ class Growth:
                 self.tightening /= 1.5 if best.method == "strong" else 3
             else:
                 wider = min(self._affordable(), *map(self._next_columns, candidates))
+                if columns >= _STRONG_COLUMNS and best.method == "sketch" and "strong" not in self.history:
+                    wider = int(min(wider, 8 * np.ceil(max(self._strong_columns(), 1.08 * columns) / 8)))
                 self._forecast(best)
                 while wider > columns and not judge.room.holds(wider + HELD_OUT, judge.arrays):
                     judge.out_of_room, wider = True, wider - 8
@@ -107,20 +109,20 @@ class Growth:
         judge, columns, last = self.judge, omega.shape[1], self.history.get("sketch")
         shortfall = last.likely_error * (last.columns / columns) ** _ORDER / judge.tolerance if last else 0.0
         strong = judge.settings.admissibility == "strong"
-        if not strong and not ("strong" in self.history or (shortfall > 1 and self._may_be_strong(columns))):
+        if not strong and not ("strong" in self.history or (shortfall > 1 and columns >= self._strong_columns())):
             return [self._hierarchical(omega, images)[0]]
         candidate = self._hierarchical(omega, images, strong=True)[0]
         if strong or judge.likely_error(candidate) < shortfall * judge.tolerance / _STRONG_GAIN:
             return [candidate]
         return [candidate, self._hierarchical(omega, images)[0]]
 
-    def _may_be_strong(self, columns: int) -> bool:
-        """Whether the problem is large, and the sketch wide enough for the near fields above the leaves."""
+    def _strong_columns(self) -> float:
+        """The width that the near fields above the leaves take. Infinite unless the problem is large."""
         depth = self.judge.tree.depth
-        if self.judge.settings.admissibility == "weak" or depth < _STRONG_DEPTH or columns < _STRONG_COLUMNS:
-            return False
+        if self.judge.settings.admissibility == "weak" or depth < _STRONG_DEPTH:
+            return np.inf
         neighbours = np.median(neighbour_counts(self._strong, depth - 1))
-        return bool(neighbours > 1 and NEAR_SHARE * columns >= self._leaf_rank * neighbours)
+        return max(self._leaf_rank * neighbours / NEAR_SHARE, _STRONG_COLUMNS) if neighbours > 1 else np.inf
 
     @cached_property
     def _strong(self) -> Partition:
