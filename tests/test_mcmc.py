@@ -1,6 +1,9 @@
 """Markov chains, against quadrature and against each other."""
 
+from pathlib import Path
+
 import arviz
+import h5py
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -92,6 +95,15 @@ def test_chains_resume_on_other_ranks_as_if_never_stopped(tmp_path, monkeypatch,
         petsc_h2.mcmc(laplace, distributed, 12, checkpoint=path, record=record, seed=1, **settings)
     with pytest.raises(ValueError, match="another problem"):
         petsc_h2.mcmc(laplace, lambda m: distributed(m + 1), 12, checkpoint=path, record=record, **settings)
+
+
+def test_chains_of_format_version_1_go_on(tmp_path):
+    (path := tmp_path / "copy").write_bytes((Path(__file__).parent / "data" / "version1.chains").read_bytes())
+    with h5py.File(path) as file:
+        stored = file["draws"][:].reshape(N, 5, 2).T
+    chains = petsc_h2.mcmc(laplace_of_skewed(), skewed, 8, chains=2, warmup=4, checkpoint=path)
+    assert np.array_equal(chains.draws[:, :5], stored)
+    assert np.allclose(chains.objective, (np.exp(chains.draws) - 2 * chains.draws).sum(axis=2))
 
 
 def test_infinity_rejects_and_progress_is_shown(capsys):
