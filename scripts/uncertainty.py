@@ -60,7 +60,7 @@ def low_rank_variances(
 
 
 def compare_variances(misfit: Product, prior: sp.csr_array, points: np.ndarray) -> None:
-    truth, counts = dense_variance(misfit, prior), [256, 512, 1024, 2048, 3072, 4096, 6144]
+    truth, counts = dense_variance(misfit, prior), [256, 512, 1024, 2048, 2304, 3072]
 
     def report(method: str, products: int, variance: np.ndarray, estimate: str = "") -> None:
         errors = np.abs(variance / truth - 1)

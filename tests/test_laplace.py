@@ -1,5 +1,7 @@
 """The Gaussian posterior and the priors, against dense algebra and closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -12,6 +14,7 @@ from scipy.special import kv
 from scipy.stats import multivariate_normal
 
 import petsc_h2
+from petsc_h2.bayes.refine import _PosteriorJudge
 from petsc_h2.invert import plan
 from support import WORLD, Counted, aij, cloud, compress, covariance, entries, graph_laplacian, mine, shell, whole
 
@@ -154,6 +157,18 @@ def test_refinement_meets_its_tolerance_relative_to_the_posterior(kind, most):
     laplace = petsc_h2.Laplace.from_operator(0.0, operator, regularization[rows], points[rows], comm=WORLD)
     check_posterior(laplace, misfit + regularization, 0.05)
     assert laplace.report.products == operator.products < most
+
+
+def test_one_wild_check_does_not_cost_products(monkeypatch):
+    misfit, regularization, points = posterior_problem("informative")
+    usual = petsc_h2.Laplace.from_operator(0.0, misfit, regularization, points).report.products
+    measure, wild = _PosteriorJudge._measure_on_posterior, [1e8]
+    monkeypatch.setattr(
+        _PosteriorJudge,
+        "_measure_on_posterior",
+        lambda *given: replace(measure(*given), error=wild.pop()) if wild else measure(*given),
+    )
+    assert petsc_h2.Laplace.from_operator(0.0, misfit, regularization, points).report.products < 1.3 * usual
 
 
 @pytest.mark.mpi

@@ -24,6 +24,7 @@ from petsc_h2.tree.random import gaussian_columns
 
 _STEPS = 12  # of Lanczos, from a random start
 _FIRST_TOLERANCE = 1e-2  # of the norm
+_STEEPEST = 0.05  # fall of the tolerance; a nearly singular fit has an error that says nothing of the next one
 _WORTH_MEASURING = 10.0  # times the tolerance; a check that fails clearly takes only a product or two
 
 
@@ -63,7 +64,7 @@ class _PosteriorJudge(Judge):
             self.best = candidate
             return True
         # A fit may be exact, and owe its error to the truncation at the old tolerance.
-        self._share *= min(max(guess / self.tolerance, 1 / 3) * rtol / measured.error, 0.8)
+        self._share *= min(max(guess / self.tolerance, 1 / 3) * max(rtol / measured.error, _STEEPEST), 0.8)
         return False
 
     def forget_previous(self) -> None:

@@ -133,6 +133,9 @@ def _plot(folder: Path | None, name: str, panels: dict[str, dict[str, Any]], tic
             axes.axhline(1, color="grey")
         else:
             axes.set(xscale="log", xlabel="n", ylabel=label, ylim=(0, 1.1 * axes.get_ylim()[1]))
+            sizes = sorted({int(n) for points in lines.values() for n, _ in points})
+            axes.set_xticks(sizes, [f"{n:,}" for n in sizes])
+            axes.minorticks_off()
     axes.legend(fontsize="small")
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / f"{name}.png", dpi=100)
