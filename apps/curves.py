@@ -96,7 +96,7 @@ def hierarchical(
         try:
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # the curve tells of a shortfall
                 built = petsc_h2.compress(
-                    operator, mine(points), rtol=tolerance, comm=WORLD, method="sketch", **options
+                    operator, mine(points), rtol=tolerance, comm=WORLD, method="sketch", admissibility="weak", **options
                 )
         except OutOfTime:
             curve.stop("H2", "time limit", max(curve.products, default=0))
