@@ -10,7 +10,7 @@ import numpy as np
 from petsc_h2.api.checks import real_array
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import backend_of
-from petsc_h2.build.estimate import ASYMMETRY_LIMIT, frobenius_mismatch
+from petsc_h2.build.estimate import ASYMMETRY_LIMIT, mismatch
 from petsc_h2.matrix.norms import column_size
 from petsc_h2.tree.team import Team
 
@@ -41,12 +41,13 @@ class BlockFunction:
         if self._apply is not None:
             return self._apply(x)
         team, (y, failure) = self._team, self._attempt(x)
-        if not team.any(failure is not None) and not (self._symmetric and self._mixes_columns(x, y)):
+        failed = team.any(failure is not None)
+        if not failed and not (self._symmetric and self._mixes_columns(x, y)):
             self._apply = self._function
             return y
         failures: list[Exception] = []
         # With these counts of rows, a block may get through a function of single vectors by broadcasting.
-        if not team.any(failure is not None) or not team.any(failure is None and len(x) not in (0, 1, x.shape[1])):
+        if not failed or not team.any(failure is None and len(x) not in (0, 1, x.shape[1])):
             for apply in (lambda x: self._by_columns(x, flat=True), lambda x: self._by_columns(x, flat=False)):
                 try:
                     y, self._apply = apply(x), apply
@@ -67,7 +68,7 @@ class BlockFunction:
         """It costs a product only where the build would otherwise refuse the operator."""
         team = self._team
         with np.errstate(all="ignore"):  # later checks speak of what is not finite
-            skew = frobenius_mismatch(core := team.sum(x.T @ y), core)
+            skew = mismatch(team, x, y, y)
             if not skew > ASYMMETRY_LIMIT * column_size(team, y):
                 return False
         alone, failure = self._attempt(x[:, :1])

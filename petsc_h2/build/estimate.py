@@ -18,26 +18,25 @@ def typical_singular_value(team: Team, images: np.ndarray) -> float:
     return float(np.sqrt(square * np.mean(np.square(gram[np.triu_indices(len(gram), 1)] / square))))
 
 
-def mismatch(team: Team, omega: np.ndarray, images: np.ndarray, other: np.ndarray) -> tuple[float, float]:
-    """Estimate the Frobenius norm and the 2-norm of ``(A − Bᵀ) / 2``, from the images of `omega` under both.
+def mismatch(team: Team, omega: np.ndarray, images: np.ndarray, other: np.ndarray) -> float:
+    """Estimate the Frobenius norm of ``(A − Bᵀ) / 2``, from the images of `omega` under both.
 
-    With ``B = A`` that is the skew part. Noise in the products shows in the first figure, and hardly in the second.
+    With ``B = A`` that is the skew part, and the noise in the products.
     """
     core = team.sum(omega.T @ images)
-    return core_mismatch(core, core if other is images else team.sum(omega.T @ other))
+    return frobenius_mismatch(core, core if other is images else team.sum(omega.T @ other))
 
 
 def frobenius_mismatch(core: np.ndarray, other: np.ndarray) -> float:
-    """The first figure of `core_mismatch`, which is far cheaper than the second."""
+    """`mismatch`, from ``Ωᵀ A Ω`` and ``Ωᵀ B Ω``."""
     count = len(core)
     return float(np.linalg.norm(core - other.T) / 2 / np.sqrt(count * (count - 1))) if count > 1 else 0.0
 
 
-def core_mismatch(core: np.ndarray, other: np.ndarray) -> tuple[float, float]:
-    """`mismatch`, from ``Ωᵀ A Ω`` and ``Ωᵀ B Ω``."""
-    count, frobenius = len(core), frobenius_mismatch(core, other)
-    if count < 2:
-        return 0.0, 0.0
-    # Noise of that size alone would give the core a 2-norm of 2 sqrt(count) times it.
-    above_noise = np.linalg.norm((core - other.T) / 2, 2) ** 2 - 5 * count * frobenius**2
-    return frobenius, float(np.sqrt(max(above_noise, 0)) / count)
+def spectral_mismatch(core: np.ndarray, other: np.ndarray) -> float:
+    """The same in the 2-norm, where noise hardly shows."""
+    if (count := len(core)) < 2:
+        return 0.0
+    # Noise alone would give the core a 2-norm of 2 sqrt(count) times its Frobenius mismatch.
+    above_noise = np.linalg.norm((core - other.T) / 2, 2) ** 2 - 5 * count * frobenius_mismatch(core, other) ** 2
+    return float(np.sqrt(max(above_noise, 0)) / count)

@@ -11,7 +11,13 @@ import numpy as np
 
 from petsc_h2.build.checkpoint import Checkpoint
 from petsc_h2.build.drift import Fingerprint
-from petsc_h2.build.estimate import ASYMMETRY_LIMIT, core_mismatch, frobenius_mismatch, mismatch, typical_singular_value
+from petsc_h2.build.estimate import (
+    ASYMMETRY_LIMIT,
+    frobenius_mismatch,
+    mismatch,
+    spectral_mismatch,
+    typical_singular_value,
+)
 from petsc_h2.build.memory import room_for
 from petsc_h2.build.report import Report
 from petsc_h2.build.settings import Settings
@@ -229,7 +235,7 @@ class Judge:
             return sketch.apply(x, side) - (matrix.transposed if side else matrix)(x)
 
         # Lanczos does not see a skew part, nor the symmetric error that it may hide.
-        skew = core_mismatch(sketch.core(), sketch.core(-1))[1]
+        skew = spectral_mismatch(sketch.core(), sketch.core(-1))
         if skew > self.settings.rtol * size:
             self._refuse_above_limit(skew, max(size, self._whole - self.size))
         enough = self.settings.rtol * size / LANCZOS_MARGIN if stop_early else np.inf
@@ -256,7 +262,7 @@ class Judge:
         ):
             with suppress(NoTranspose):
                 images = sketch.spend(self.task.transpose, sketch.omega)
-                rest = mismatch(self.team, sketch.omega, sketch.images[0], images)[0]
+                rest = mismatch(self.team, sketch.omega, sketch.images[0], images)
                 if rest < noise / 3:
                     sketch.add_transpose(self.task.transpose, images)
                     noise = rest

@@ -68,7 +68,7 @@ class Sketch:
         count = min(total, _CHECKED_COLUMNS)
         stored = xp.empty((3, self.tree.local_size, count))
         *_, transposed = (checkpoint.read(array, 0, target) for array, target in enumerate(stored))
-        noise = mismatch(team, stored[0], stored[1], stored[2 if transposed == count else 1])[0]
+        noise = mismatch(team, stored[0], stored[1], stored[2 if transposed == count else 1])
         omega, images = stored[0], stored[1]
         if total > count:
             checkpoint.read(OMEGA, total - 1, omega[:, 1:2])
@@ -81,7 +81,7 @@ class Sketch:
         if change > min(5 * noise, 1e-2 * size):
             return differ
         fresh = xp.hstack([fresh, self.spend(self._operators[0], omega[:, 2:])])
-        if mismatch(team, omega, fresh, fresh)[0] < noise / 3:
+        if mismatch(team, omega, fresh, fresh) < noise / 3:
             return f"{differ}, as those were noisier than products are now"
         return None
 

@@ -93,7 +93,7 @@ class Pilot:
 
 def require_symmetry(team: Team, probes: np.ndarray, images: np.ndarray) -> None:
     """In the Frobenius norm, from the images of a few Gaussian columns. Collective."""
-    _refuse_skew(mismatch(team, probes, images, images)[0], column_size(team, images))
+    _refuse_skew(mismatch(team, probes, images, images), column_size(team, images))
 
 
 def _refuse_skew(skew: float, size: float) -> None:
