@@ -15,7 +15,9 @@ dependencies:
   - matplotlib-base
   - pymetis
   - threadpoolctl
-  - gcc  # only for the test of a C caller
+  - gcc  # only for the tests: of a C caller,
+  - gxx  # of the CUDA kernels on the host,
+  - cuda-nvrtc  # and that they compile for a device
   - setuptools
   - pip
   - pip:

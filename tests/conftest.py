@@ -1,13 +1,28 @@
 import sys
+from importlib.util import find_spec
 
 import pytest
-from hypothesis import settings
 
+import host_cuda
 import strict_arrays
 from petsc_h2.backend.devices import backend_named
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
-settings.load_profile("seeded")
+if find_spec("hypothesis"):
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+    settings.load_profile("seeded")
+if not find_spec("petsc4py"):
+    collect_ignore_glob = ["test_*.py"]  # which leaves the folder device/
+
+_devices = set()  # that the `gpu` fixture has given out
+
+
+def pytest_terminal_summary(terminalreporter):
+    for name in sorted(_devices):
+        terminalreporter.write_line(f"The device tests ran on {name}.", bold=True)
+    if not find_spec("petsc4py"):
+        terminalreporter.write_line("There is no petsc4py here, so only tests/device was collected.")
 
 
 @pytest.fixture
@@ -25,6 +40,8 @@ def options():
 @pytest.fixture
 def counts(monkeypatch):
     """Puts the stand-in in the place of CuPy, even beside a device, and gives its counters."""
+    if not host_cuda.COMPILER:
+        pytest.skip("the stand-in for CuPy needs a C++ compiler")
     for name, module in strict_arrays.MODULES.items():
         monkeypatch.setitem(sys.modules, name, module)
     strict_arrays.counts.reset()
@@ -35,7 +52,13 @@ def counts(monkeypatch):
 def gpu(request):
     """The GPU backend: on CuPy if there is a device, and else on the stand-in."""
     try:
-        return backend_named("gpu")
-    except RuntimeError:
+        backend = backend_named("gpu")
+    except RuntimeError as error:
         request.getfixturevalue("counts")
-        return backend_named("gpu")
+        backend, name = backend_named("gpu"), f"the stand-in for CuPy, and NOT on a GPU: {str(error).split(';')[0]}"
+    else:
+        if backend.xp is strict_arrays.MODULES["cupy"]:  # the test has asked for `counts` too
+            return backend
+        name = "a GPU: " + backend.xp.cuda.runtime.getDeviceProperties(backend.xp.cuda.Device().id)["name"].decode()
+    _devices.add(name)
+    return backend

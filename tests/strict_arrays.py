@@ -2,13 +2,15 @@
 
 Each function, method and keyword in the tables was looked up in CuPy's source; look up any that you add.
 It is stricter than CuPy in one way: a host array or a list is no index, since CuPy would upload it in silence.
+Our own kernels run from their CUDA source, through `host_cuda`.
 """
 
 from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
-import scipy.sparse
+
+import host_cuda
 
 _REDUCTION = "axis keepdims"
 # With the keywords that each may take. No reduction has `initial` or `where`.
@@ -16,7 +18,7 @@ _FUNCTIONS = {
     **dict.fromkeys(["all", "any", "argmax", "max", "mean", "min", "prod", "sum"], _REDUCTION),
     **dict.fromkeys(["concatenate", "count_nonzero", "cumsum", "repeat", "split", "stack", "take"], "axis"),
     **dict.fromkeys(["array_equal", "broadcast_to", "clip", "column_stack", "copy", "dot", "einsum"], ""),
-    **dict.fromkeys(["flatnonzero", "hstack", "moveaxis", "outer", "ravel", "swapaxes", "vstack", "where"], ""),
+    **dict.fromkeys(["flatnonzero", "hstack", "moveaxis", "outer", "ravel", "swapaxes", "vdot", "vstack", "where"], ""),
     **dict.fromkeys(["empty_like", "full_like", "ones_like", "zeros_like"], "dtype shape"),
     **dict.fromkeys(["diag", "tril", "triu"], "k"),
     **dict.fromkeys(["diagonal", "trace"], "offset axis1 axis2"),
@@ -26,8 +28,8 @@ _FUNCTIONS = {
     "transpose": "axes",
 }
 _LINALG = {
-    **dict.fromkeys(["cholesky", "inv", "slogdet", "solve"], ""),
-    **dict.fromkeys(["eigh", "eigvalsh"], "UPLO"),
+    **dict.fromkeys(["solve"], ""),
+    **dict.fromkeys(["eigh"], "UPLO"),
     "norm": "ord axis keepdims",
     "qr": "mode",
     "svd": "full_matrices compute_uv",
@@ -48,13 +50,23 @@ _UFUNCS |= {"exp", "isfinite", "log", "maximum", "minimum", "sign", "sqrt", "squ
 
 
 class Counts:
-    """`launches` are calls that compute; a view is none. `transfers` and `bytes` go to or from the host.
+    """What CuPy would do, by its source.
 
-    `looped` are the matrices of stacks that CuPy hands to cuSOLVER one at a time, inside one such call.
+    `launches` are kernels, those of a graph and CuPy's hidden copies among them; a view is none. `calls` count a
+    graph as one. `transfers` and `bytes` go to or from the host, and `waits` are those that stop it until the device
+    is idle. `looped` are the matrices that go to cuSOLVER one at a time.
     """
 
     def reset(self):
-        self.launches = self.transfers = self.bytes = self.looped = 0
+        self.launches = self.transfers = self.bytes = self.waits = self.looped = self._spared = 0
+
+    @property
+    def calls(self):
+        return self.launches - self._spared
+
+    def graph(self, kernels):
+        self.launches += kernels
+        self._spared += kernels - 1
 
     def transfer(self, array):
         self.transfers += 1
@@ -63,6 +75,7 @@ class Counts:
 
 counts = Counts()
 counts.reset()
+host_cuda.Graph.on_launch = counts.graph
 _errors = SimpleNamespace(linalg="ignore")
 
 
@@ -101,16 +114,27 @@ def _run(function, allowed, args, kwargs):
     return _wrapped(result)
 
 
+def _launches_before_product(left, right):
+    """cuBLAS takes a transposed matrix, but CuPy copies a transposed stack, and lists the addresses of a broadcast."""
+    if max(left.ndim, right.ndim) <= 2:
+        return sum(not each.flags.forc for each in (left, right))
+    return sum(not each.flags.c_contiguous for each in (left, right)) + 3 * (left.shape[:-2] != right.shape[:-2])
+
+
 def _linalg(name, args, kwargs):
     shape = args[0].shape
     if name == "solve" and args[1].ndim > 1 and shape[:-1] != args[1].shape[:-1]:
         raise ValueError("solve on the device does not broadcast")
-    if len(shape) > 2 and max(shape[-2:]) > {"qr": 0, "svd": 32, "solve": 256}.get(name, np.inf):
-        counts.looped += int(np.prod(shape[:-2]))
+    if name != "norm":
+        batched = len(shape) > 2 and max(shape[-2:]) <= {"qr": 0, "svd": 32, "solve": 256}.get(name, np.inf)
+        turns = 1 if batched else int(np.prod(shape[:-2]))
+        counts.looped += 0 if batched else turns
+        counts.launches += 6 * turns - 1  # a lower bound: copies in and out, and the library's own kernels
+        counts.waits += turns * (_errors.linalg == "raise")
     try:
         return _run(getattr(np.linalg, name), _LINALG[name], args, kwargs)
     except np.linalg.LinAlgError:
-        if _errors.linalg == "raise" or name not in ("cholesky", "inv", "solve"):
+        if _errors.linalg == "raise" or name != "solve":
             raise
         return DeviceArray(np.ones(args[-1].shape))  # no error, and no NaN to betray it
 
@@ -121,8 +145,12 @@ class DeviceArray:
 
     def __init__(self, hidden):
         self._hidden = hidden
-        for name in ("shape", "dtype", "ndim", "size", "nbytes", "itemsize"):
+        for name in ("shape", "dtype", "ndim", "size", "nbytes", "itemsize", "strides"):
             setattr(self, name, getattr(hidden, name))
+
+    @property
+    def data(self):
+        return SimpleNamespace(ptr=self._hidden.ctypes.data)
 
     def __array__(self, *args, **kwargs):
         raise TypeError("a device array was read on the host")
@@ -143,6 +171,8 @@ class DeviceArray:
             return NotImplemented
         for each in inputs:
             _operand(each)
+        if ufunc is np.matmul:
+            counts.launches += _launches_before_product(*map(_operand, inputs))
         with np.errstate(all="ignore"):
             return _run(ufunc, "out dtype", inputs, kwargs)
 
@@ -167,6 +197,7 @@ class DeviceArray:
 
     def get(self):
         counts.transfer(self)
+        counts.waits += 1
         return self._hidden.copy()
 
 
@@ -210,15 +241,17 @@ def _creator(function):
     return lambda *args, **kwargs: _run(function, "dtype", args, kwargs)
 
 
-class _Sparse:
-    def __init__(self, matrix):
-        self._hidden = scipy.sparse.csr_array(matrix, copy=True)
-        for array in (matrix.data, matrix.indices, matrix.indptr):
-            counts.transfer(array)
+class _RawKernel(host_cuda.RawKernel):
+    def __call__(self, grid, block, arguments, shared_mem=0):
+        counts.launches += host_cuda.current_stream().graph is None
+        super().__call__(grid, block, _unwrapped(arguments), shared_mem)
 
-    def __matmul__(self, vectors):
-        counts.launches += 1
-        return DeviceArray(np.asfortranarray(self._hidden @ _operand(vectors)))
+
+_DEVICE = SimpleNamespace(
+    attributes={"MultiProcessorCount": 1, "MaxSharedMemoryPerBlockOptin": host_cuda.SHARED_BYTES},
+    cublas_handle=1,
+    cusolver_handle=1,
+)
 
 
 @contextmanager
@@ -248,14 +281,17 @@ MODULES = {
             ascontiguousarray=_creator(np.ascontiguousarray),
             **{name: _creator(getattr(np, name)) for name in ("arange", "eye", "full", "ones", "zeros")},
             get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
-            from_dlpack=lambda capsule: DeviceArray(capsule.array),
+            from_dlpack=lambda source: DeviceArray(source.array),
+            RawKernel=_RawKernel,
             cuda=SimpleNamespace(
+                Device=lambda: _DEVICE,
+                Stream=host_cuda.Stream,
+                get_current_stream=host_cuda.current_stream,
                 runtime=SimpleNamespace(
                     getDeviceCount=lambda: 1, deviceSynchronize=lambda: None, memGetInfo=lambda: (2**35, 2**35)
-                )
+                ),
             ),
         ),
         _module("cupyx", errstate=_errstate),
-        _module("cupyx.scipy.sparse", csr_matrix=_Sparse),
     )
 }

@@ -5,18 +5,22 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
-from petsc4py import PETSc
 from scipy.sparse.linalg import svds
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import petsc_h2
 
-WORLD = MPI.COMM_WORLD
+try:
+    from mpi4py.MPI import COMM_WORLD as WORLD
+
+    COMM = WORLD
+except (ImportError, RuntimeError):  # a machine for the device tests may have no MPI
+    WORLD, COMM = SimpleNamespace(rank=0, size=1, allgather=lambda item: [item], bcast=lambda item: item), None
 
 
 def mine(n):
@@ -83,7 +87,7 @@ class Counted:
 
 
 def compress(matrix, points, **settings):
-    return petsc_h2.compress(Counted(matrix), points[mine(len(points))], comm=WORLD, **settings)
+    return petsc_h2.compress(Counted(matrix), points[mine(len(points))], comm=COMM, **settings)
 
 
 def sizes(n):
@@ -92,6 +96,8 @@ def sizes(n):
 
 
 def shell(operator, points=None):
+    from petsc4py import PETSc
+
     n = len(operator.matrix)
     mat = PETSc.Mat().createPython(sizes(n), operator)
     mat.setUp()
@@ -101,6 +107,8 @@ def shell(operator, points=None):
 
 
 def aij(matrix):
+    from petsc4py import PETSc
+
     n = matrix.shape[0]
     rows = sp.csr_array(matrix)[mine(n)].sorted_indices()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from petsc_h2.backend import compiled
-from petsc_h2.backend.blocks import Blocks, blockwise, starts_of
+from petsc_h2.backend.blocks import Blocks, starts_of
+from petsc_h2.backend.blockwise import blockwise
 from petsc_h2.backend.compiled import CPU
 from petsc_h2.backend.devices import to_host
 from petsc_h2.backend.packed import Packed
@@ -66,7 +67,7 @@ class TestProducts:
 
     def test_symmetric_blocks(self, columns, single):
         t = np.arange(len(SIZES))
-        blocks = blockwise(lambda block: block + block.swapaxes(1, 2), random_blocks(t, t))
+        blocks = blockwise(lambda block: block + block.swapaxes(1, 2), (SIZES, SIZES), random_blocks(t, t))
         names = "set_product", "set_transpose_product", "add_product", "add_transpose_product"
         operator = CPU.place_symmetric(blocks, STARTS, single)
         check(operator, dict.fromkeys(names, dense(blocks, t, t)), columns, single)
@@ -84,7 +85,7 @@ def test_on_a_device(gpu, single):
 
 
 def test_windows_on_a_device_add_up_across_batches(gpu, monkeypatch):
-    monkeypatch.setattr(type(gpu), "batch_entries", 1000)
+    monkeypatch.setattr(gpu, "batch_entries", 1000)
     t, twice = np.arange(len(SIZES)), np.tile(np.arange(len(SIZES)), 2)
     results = []
     for backend in (gpu, CPU):

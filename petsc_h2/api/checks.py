@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from petsc_h2.backend.base import Backend
-from petsc_h2.backend.devices import backend_named, backend_of, to_host
+from petsc_h2.backend.devices import adopted, backend_named, backend_of, to_host
 from petsc_h2.build.report import Report
 from petsc_h2.build.settings import Checked, Settings
 from petsc_h2.tree.team import ALONE, Team, may_have_peers, mpi, team_of
@@ -58,7 +58,8 @@ def resolve_team(comm: Any, operator: object = None) -> Team:
 
 def real_array(values: Any, name: str) -> np.ndarray:
     """In float64, on the backend that it came on."""
-    array = backend_of(values).asarray(values)
+    array = adopted(values)
+    array = backend_of(array).asarray(array)
     if array.dtype.kind == "c":
         raise TypeError(f"{name} is complex, but petsc-h2 handles real data only; pass the real form of the problem")
     if array.dtype.kind not in "biuf":

@@ -6,9 +6,7 @@ from typing import Any
 
 from petsc_h2.backend.base import Array, Backend
 from petsc_h2.backend.compiled import CPU
-from petsc_h2.backend.devices import backend_of, to_host
-
-_DLPACK_CUDA = 2
+from petsc_h2.backend.devices import DLPACK_CUDA, backend_of, to_host
 
 
 def read_vec(vec: Any, backend: Backend) -> Array:
@@ -32,4 +30,4 @@ def write_vec(vec: Any, values: Array) -> None:
 
 
 def _shares_device(vec: Any, backend: Backend) -> bool:
-    return backend is not CPU and vec.__dlpack_device__()[0] == _DLPACK_CUDA
+    return backend is not CPU and vec.__dlpack_device__()[0] == DLPACK_CUDA

@@ -8,7 +8,7 @@ import numpy as np
 
 from petsc_h2.api.checks import checked_vectors, require_finite
 from petsc_h2.backend.base import Array
-from petsc_h2.backend.devices import backend_of
+from petsc_h2.backend.devices import backend_of, in_kind
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.cluster import ClusterTree
@@ -23,7 +23,7 @@ def apply_unchecked(tree: ClusterTree, operator: Operator, x: np.ndarray) -> np.
 
 
 def apply_checked(tree: ClusterTree, operator: Operator, x: Any, name: str) -> np.ndarray:
-    return apply_unchecked(tree, operator, checked_vectors(tree.team, x, tree.user_size, name))
+    return in_kind(apply_unchecked(tree, operator, checked_vectors(tree.team, x, tree.user_size, name)), x)
 
 
 def finite_in_tree_order(tree: ClusterTree, values: Any, name: str, rows: Any = None) -> np.ndarray:

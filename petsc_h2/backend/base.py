@@ -6,7 +6,7 @@ Only making an array and moving one need the backend. Sizes and indices stay on 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
@@ -18,10 +18,15 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 R = TypeVar("R")
 Array = Any  # an array of a backend's array module
+ZERO_ROW = -1  # among the rows to gather, a row of zeros
+STRIP = 8  # rows in each step of a packed symmetric block; the kernels are written for this many
 
 
 class BlockOperator(Protocol):
-    """A matrix ``B`` that is zero outside some dense blocks. ``x`` and ``y`` are C-ordered, with k columns."""
+    """A matrix ``B`` that is zero outside some dense blocks. ``x`` and ``y`` are C-ordered, with k columns.
+
+    The rows of any two blocks are the same or disjoint, and so are their columns.
+    """
 
     @property
     def nbytes(self) -> int:
@@ -43,6 +48,45 @@ class BlockOperator(Protocol):
         """``y += (B + Bᵀ) x``."""
 
 
+class SparseOperator(Protocol):
+    def __matmul__(self, x: Array) -> Array: ...
+
+    def add_product(self, x: Array, y: Array) -> None:
+        """``y += S x``, for a C-ordered ``y``."""
+
+
+class Linalg(Protocol):
+    """Factorizations of stacks ``(count, rows, cols)``, whose matrices may be padded with zeros.
+
+    A matrix that fails raises NumPy's LinAlgError, or gets NaN among its values or on its diagonal. The caller
+    looks for that when it next reads from the device.
+    """
+
+    def orthonormal_columns(self, stack: Array) -> Array:
+        """The ``Q`` of the reduced QR factorization."""
+
+    def triangular_factor(self, stack: Array) -> Array:
+        """Its ``R``."""
+
+    def reflections(self, stack: Array) -> tuple[Array, Array]:
+        """Its Householder form, as NumPy's mode "raw" gives it."""
+
+    def eigenpairs(self, stack: Array, sizes: np.ndarray) -> tuple[Array, Array]:
+        """Descending values, and vectors as columns, of symmetric matrices of these sizes. Both are padded."""
+
+    def right_singular(self, stack: Array) -> tuple[Array, Array]:
+        """The ``min(rows, cols)`` singular values, descending, and their right vectors as orthonormal rows."""
+
+    def left_singular(self, stack: Array) -> tuple[Array, Array]:
+        """All left vectors as columns, and those values."""
+
+    def cholesky(self, stack: Array) -> tuple[Array, Array]:
+        """The lower factors, and their inverses. Padding must have ones on the diagonal."""
+
+    def solve_positive(self, stack: Array, loads: Array) -> Array:
+        """``stack⁻¹ loads``, for matrices that `cholesky` takes and that are well conditioned. A failure raises."""
+
+
 class Backend(Protocol):
     @property
     def name(self) -> str:
@@ -60,6 +104,17 @@ class Backend(Protocol):
     def batch_entries(self) -> int:
         """The numbers in one batch of work."""
 
+    @property
+    def pads(self) -> bool:
+        """Whether a batch has matrices of several shapes. See padding.py."""
+
+    @property
+    def linalg(self) -> Linalg: ...
+
+    @property
+    def queue(self) -> int:
+        """Names the stream on which work is now queued. Work space may pass from call to call only within one."""
+
     def asarray(self, array: Array) -> Array:
         """The array itself if it lives here, else a copy that does."""
 
@@ -72,19 +127,38 @@ class Backend(Protocol):
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         """Run batches of work, perhaps on threads. They must not communicate, nor write to the same place."""
 
-    def take_rows(self, source: Array, rows: Array, target: Array) -> None:
-        """``target[:] = source[rows]``, for unsigned rows that live here and are known to exist."""
+    def replayer(self) -> Callable[[Callable[[], None]], None]:
+        """A function that runs a sweep. It may record the first that it gets, and replay that in place of later ones.
 
-    def add_windows(self, target: Array, source: Array, table: np.ndarray) -> None:
-        """Add rectangles, which may overlap, of one flat array to another.
+        So the sweep must always work on the same single vectors, and only through `clear`, `take_rows` and block
+        operators. Its gathers take no row twice.
+        """
+
+    def clear(self, target: Array) -> None:
+        """Fill contiguous work space with zeros."""
+
+    def take_rows(self, source: Array, rows: Array, target: Array) -> None:
+        """``target[:] = source[rows]``, for int32 rows that live here, and are known to exist or are `ZERO_ROW`."""
+
+    def put_rows(self, target: Array, rows: Array, stack: Array) -> None:
+        """``target[rows] = stack``, for distinct ``(count, m)`` rows of that kind. Padding is left out."""
+
+    def move_windows(self, target: Array, source: Array, table: np.ndarray, overwrite: bool = False) -> None:
+        """Add or copy rectangles of one flat array to another. In the target, any two are the same or disjoint.
 
         A row of `table` is offset and stride in the target, the same in the source, rows and columns.
         """
 
-    def cholesky(self, stack: Array) -> Array:
-        """Lower factors. It raises NumPy's LinAlgError if one does not exist."""
+    def pack(self, squares: Blocks, stairs: Blocks) -> None:
+        """Fill the staircases of a `Packed` from the lower halves of square blocks."""
 
-    def sparse(self, matrix: Any) -> Any:
+    def unpack(self, stairs: Blocks, squares: Blocks) -> None:
+        """The inverse of `pack`, into blocks that are zero."""
+
+    def fill_gaussian(self, target: Array, seeds: Sequence[Sequence[int]], first: int, length: int) -> None:
+        """From row `first` on, which may be negative, ``default_rng(seed)`` draws `length` rows for each seed."""
+
+    def sparse(self, matrix: Any) -> SparseOperator:
         """A SciPy CSR matrix as one that multiplies the arrays here."""
 
     def place(
@@ -96,4 +170,4 @@ class Backend(Protocol):
         """
 
     def place_symmetric(self, blocks: Blocks | Packed, starts: np.ndarray, single: bool = False) -> BlockOperator:
-        """The matrix that has symmetric blocks on its diagonal. The CPU keeps them packed; a batched GEMM cannot."""
+        """The matrix that has symmetric blocks on its diagonal. It keeps them packed."""

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from petsc_h2.backend.base import Array, Backend
 from petsc_h2.backend.compiled import CPU
 from petsc_h2.backend.devices import backend_of
+from petsc_h2.backend.padding import Segments, padded_windows, size_classes
 
 Offsets = np.ndarray | int  # one for each matrix, or the same for all
-Batch = tuple[np.ndarray, tuple[int, ...]]  # the indices of some items, and the sizes that they share
+Batch = tuple[np.ndarray, tuple[int, ...]]  # the indices of some items, and the sizes of their stack
 
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
@@ -23,11 +25,6 @@ def starts_of(sizes: np.ndarray) -> np.ndarray:
 def ranges(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The indices of all the segments ``start : start + size``, one after another."""
     return np.repeat(starts - starts_of(sizes), sizes) + np.arange(sizes.sum())
-
-
-def windows(starts: np.ndarray, size: int) -> np.ndarray:
-    """The indices of segments of one size, as a ``(count, size)`` array."""
-    return starts[:, None] + np.arange(size)
 
 
 def buckets(*sizes: np.ndarray) -> Iterator[Batch]:
@@ -42,11 +39,25 @@ def buckets(*sizes: np.ndarray) -> Iterator[Batch]:
 
 
 def batches(entries: np.ndarray, *sizes: np.ndarray, backend: Backend = CPU) -> Iterator[Batch]:
-    """`buckets`, cut into pieces that suit the backend. Item ``i`` takes ``entries[i]`` numbers of work space."""
-    for members, shape in buckets(*sizes):
-        step = max(1, backend.batch_entries // max(1, int(entries[members[0]])))
+    """Pieces of work that suit the backend. Item ``i`` takes ``entries[i]`` numbers of work space.
+
+    On the CPU they are parts of the `buckets`. Where the backend pads, the sizes are the largest in the piece, and
+    its items agree only in which of them are zero.
+    """
+    keys = (size_classes(entries), sum((size > 0) << i for i, size in enumerate(sizes))) if backend.pads else sizes
+    for members, shape in buckets(*keys):
+        step = max(1, backend.batch_entries // max(1, int(entries[members].max())))
         for first in range(0, len(members), step):
-            yield members[first : first + step], shape
+            piece = members[first : first + step]
+            yield piece, tuple(int(size[piece].max()) for size in sizes) if backend.pads else shape
+
+
+class Transposes(NamedTuple):
+    """Stands for the transposes of some blocks, as a factor of a product."""
+
+    blocks: Blocks
+    rows: np.ndarray
+    cols: np.ndarray
 
 
 class Blocks:
@@ -113,27 +124,63 @@ class Blocks:
     def entries(self) -> np.ndarray:
         return self.rows * self.cols
 
-    def take(self, members: np.ndarray) -> Array:
-        """A ``(count, rows, cols)`` copy of some matrices of one shape."""
+    @property
+    def shapes(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.rows, self.cols
+
+    @property
+    def T(self) -> Transposes:
+        return Transposes(self, self.cols, self.rows)
+
+    def take(self, members: np.ndarray, rows: Segments = (), cols: Segments = ()) -> Array:
+        """A ``(count, rows, cols)`` copy of the matrices of a batch. `rows` and `cols` are for padding.py."""
+        if self._is_padded(members, rows, cols):
+            return self._padded(members, rows, cols)
         stack, slots = self._locate(members)
         return stack.copy() if slots is None else stack[slots]
 
-    def view(self, members: np.ndarray) -> Array:
-        """As `take`, but only to be read: it is no copy if the matrices lie side by side."""
+    def view(self, members: np.ndarray, rows: Segments = (), cols: Segments = ()) -> Array:
+        """As `take`, but only to be read: it is no copy if the matrices have one shape and lie side by side."""
+        if self._is_padded(members, rows, cols):
+            return self._padded(members, rows, cols)
         stack, slots = self._locate(members)
         return stack if slots is None else stack[slots]
 
-    def put(self, members: np.ndarray, values: Array) -> None:
-        """Overwrite some matrices of one shape."""
+    def put(self, members: np.ndarray, values: Array, rows: Segments = (), cols: Segments = ()) -> None:
+        """Overwrite the matrices of a batch. Whatever `values` has in their padding is dropped."""
+        if self._is_padded(members, rows, cols) or (self.backend.pads and values.size != self.entries[members].sum()):
+            table = padded_windows(self.offsets[members], *self._segments(members, rows, cols), values.shape)
+            source = self.backend.xp.ascontiguousarray(values).ravel()
+            self.backend.move_windows(self.data, source, table[:, [2, 3, 0, 1, 4, 5]], overwrite=True)
+            return
         stack, slots = self._locate(members)
         stack[slice(None) if slots is None else slots] = values
+
+    def _segments(self, members: np.ndarray, rows: Segments, cols: Segments) -> tuple[Segments, Segments]:
+        return rows or (self.rows[members],), cols or (self.cols[members],)
+
+    def _is_padded(self, members: np.ndarray, rows: Segments, cols: Segments) -> bool:
+        """Whether they need a stack of their own. On a device that is also the quickest way to gather them."""
+        if not self.backend.pads:
+            return False
+        rows, cols = self._segments(members, rows, cols)
+        if any((sizes != sizes[0]).any() for sizes in rows + cols):
+            return True
+        return bool((np.diff(self.offsets[members]) != self.rows[members[0]] * self.cols[members[0]]).any())
+
+    def _padded(self, members: np.ndarray, rows: Segments, cols: Segments) -> Array:
+        segments = self._segments(members, rows, cols)
+        stack = self.backend.xp.zeros((len(members), *(sum(int(sizes.max()) for sizes in side) for side in segments)))
+        table = padded_windows(self.offsets[members], *segments, stack.shape)
+        self.backend.move_windows(stack.ravel(), self.data, table, overwrite=True)
+        return stack
 
     def _locate(self, members: np.ndarray) -> tuple[Array, Array | None]:
         """A stack that holds the members, and their places in it. None means that they are all of it, in order."""
         rows, cols = int(self.rows[members[0]]), int(self.cols[members[0]])
         offsets, size = self.offsets[members], rows * cols
         first, count = int(offsets[0]), len(members)
-        if not size or offsets.tolist() == list(range(first, first + count * size, size)):
+        if not size or self.backend.pads or offsets.tolist() == list(range(first, first + count * size, size)):
             return self.data[first : first + count * size].reshape(count, rows, cols), None
         first = int(offsets.min())
         slots = (offsets - first) // size
@@ -147,28 +194,7 @@ def _add(target: Array, source: Array, *columns: np.ndarray) -> None:
         raise TypeError(
             f"blocks on the {backend_of(source).name} met blocks on the {backend.name}; move them with `on`"
         )
-    backend.add_windows(target, source, np.stack(columns, axis=1))
-
-
-def blockwise(function: Callable[..., Array], *operands: Blocks) -> Blocks:
-    """Apply a function of stacks to the ``i``-th matrices of the operands, for all ``i``, a batch at a time.
-
-    The batches run on the threads, so the function must not communicate.
-    """
-    backend = operands[0].backend
-    shapes = [size for blocks in operands for size in (blocks.rows, blocks.cols)]
-    work = np.sum([blocks.entries for blocks in operands], axis=0)
-    pieces = backend.map(
-        lambda batch: (batch[0], function(*(each.take(batch[0]) for each in operands))),
-        batches(work, *shapes, backend=backend),
-    )
-    rows, cols = np.zeros((2, len(work)), np.int64)
-    for members, stack in pieces:
-        rows[members], cols[members] = stack.shape[1:]
-    result = Blocks(rows, cols, backend)
-    while pieces:
-        result.put(*pieces.pop())
-    return result
+    backend.move_windows(target, source, np.stack(columns, axis=1))
 
 
 def joined(*lists: Blocks) -> Blocks:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import operator
+import sys
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from petsc_h2.backend import kernels, many_columns, one_column
-from petsc_h2.backend.base import Array
+from petsc_h2.backend.base import ZERO_ROW, Array
+from petsc_h2.backend.lapack import Lapack
 from petsc_h2.backend.threads import in_parallel, thread_count
 
 if TYPE_CHECKING:
@@ -21,6 +24,7 @@ R = TypeVar("R")
 
 _THREAD_ENTRIES = 1 << 18  # a thread's least share of a product with one vector; less does not pay for waking it
 _FREE_COLUMNS = 8  # a product with this many columns takes about as long as reading the blocks
+_THREAD_COLUMNS = 16  # of random numbers; fewer do not pay for waking a thread
 _END = np.iinfo(np.int64).max
 
 
@@ -95,14 +99,29 @@ def _even_cuts(table: np.ndarray, plain: bool, transpose: bool, parts: int) -> l
     return [0, *np.unique(starts[gaps[chosen[chosen < len(gaps)]] + 1]).tolist(), _END]
 
 
+class _Sparse:
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = matrix
+
+    def __matmul__(self, x: np.ndarray) -> np.ndarray:
+        return self._matrix @ x
+
+    def add_product(self, x: np.ndarray, y: np.ndarray) -> None:
+        y += self._matrix @ x
+
+
 class CompiledBackend:
     name = "cpu"
     xp = np
     panel = 32
     batch_entries = 1 << 17  # small enough to stay in cache, large enough to hide Python
+    pads = False
+    linalg = Lapack()
+    queue = 0
 
     def asarray(self, array: Array) -> np.ndarray:
-        return array.get() if hasattr(array, "__cuda_array_interface__") else np.asarray(array)
+        cupy = sys.modules.get("cupy")
+        return array.get() if cupy and isinstance(array, cupy.ndarray) else np.asarray(array)
 
     def zeros(self, count: int) -> np.ndarray:
         return kernels.aligned(count)
@@ -113,20 +132,43 @@ class CompiledBackend:
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         return in_parallel(function, items)
 
+    def replayer(self) -> Callable[[Callable[[], None]], None]:
+        return operator.call
+
+    def clear(self, target: np.ndarray) -> None:
+        target.fill(0.0)
+
     def take_rows(self, source: np.ndarray, rows: np.ndarray, target: np.ndarray) -> None:
         if source.ndim == 2 and _has_contiguous_rows(source) and _has_contiguous_rows(target):
             kernels.gather(source, rows, target)
         else:
             target[:] = source[rows]
+            target[rows == ZERO_ROW] = 0
 
-    def add_windows(self, target: np.ndarray, source: np.ndarray, table: np.ndarray) -> None:
-        kernels.add_windows(target, source, table)
+    def put_rows(self, target: np.ndarray, rows: np.ndarray, stack: np.ndarray) -> None:
+        target[rows] = stack
 
-    def cholesky(self, stack: np.ndarray) -> np.ndarray:
-        return np.linalg.cholesky(stack)
+    def move_windows(self, target: np.ndarray, source: np.ndarray, table: np.ndarray, overwrite: bool = False) -> None:
+        kernels.move_windows(target, source, table, overwrite)
 
-    def sparse(self, matrix: Any) -> Any:
-        return matrix
+    def pack(self, squares: Blocks, stairs: Blocks) -> None:
+        kernels.pack(squares.data, stairs.data, squares.rows, squares.offsets, stairs.offsets, False)
+
+    def unpack(self, stairs: Blocks, squares: Blocks) -> None:
+        kernels.pack(squares.data, stairs.data, squares.rows, squares.offsets, stairs.offsets, True)
+
+    def fill_gaussian(self, target: np.ndarray, seeds: Sequence[Sequence[int]], first: int, length: int) -> None:
+        def fill(stream: int) -> None:
+            top = first + stream * length
+            low, high = max(top, 0), min(top + length, len(target))
+            rows = np.random.default_rng(seeds[stream]).standard_normal((high - top, target.shape[1]))
+            target[low:high] = rows[low - top :]
+
+        streams = range(len(seeds))
+        list(in_parallel(fill, streams) if target.shape[1] >= _THREAD_COLUMNS else map(fill, streams))
+
+    def sparse(self, matrix: Any) -> _Sparse:
+        return _Sparse(matrix)
 
     def place(
         self, blocks: Blocks, row_starts: np.ndarray, col_starts: np.ndarray, single: bool = False

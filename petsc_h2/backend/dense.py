@@ -1,10 +1,11 @@
-"""Dense linear algebra on stacks of matrices, ``(count, rows, cols)``."""
+"""Dense linear algebra on stacks of matrices, ``(count, rows, cols)``. `sizes` are their rows without padding."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from petsc_h2.backend.devices import backend_of, to_host
+from petsc_h2.backend.padding import first_columns, with_unit_pivots
 
 # A Gram matrix loses singular values below sqrt(eps) of the largest; this leaves a margin.
 _GRAM_RESOLUTION = 1e-6
@@ -25,17 +26,9 @@ def identity_like(stack: np.ndarray) -> np.ndarray:
     return backend_of(stack).xp.eye(*stack.shape[-2:])
 
 
-def sandwich(left: np.ndarray, middle: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return left @ middle @ transposed(right)
-
-
-def times_transposed(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return left @ transposed(right)
-
-
 def orthonormal_rows(stack: np.ndarray) -> np.ndarray:
     """Orthonormal rows that span at least the given ones."""
-    return transposed(np.linalg.qr(transposed(stack))[0])
+    return transposed(backend_of(stack).linalg.orthonormal_columns(transposed(stack)))
 
 
 def with_fixed_signs(rows: np.ndarray) -> np.ndarray:
@@ -46,51 +39,73 @@ def with_fixed_signs(rows: np.ndarray) -> np.ndarray:
 
 def triangular_factor(stack: np.ndarray) -> np.ndarray:
     """``R`` with ``Rᵀ R = Aᵀ A``, and no more rows than columns."""
-    return np.linalg.qr(stack, mode="r")
+    return backend_of(stack).linalg.triangular_factor(stack)
 
 
-def rounded_ranks(wanted: np.ndarray, most: int) -> np.ndarray:
+def rounded_ranks(wanted: np.ndarray, most: np.ndarray | int) -> np.ndarray:
     """Basis sizes round up to a multiple of four, so that a level has few buckets and its rows fill registers."""
     return np.minimum(-(-wanted // 4) * 4, most)
 
 
-def row_least_squares(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The ``X`` that minimizes ``‖X rows − values‖``, for well-conditioned, wide `rows`."""
-    return transposed(np.linalg.solve(rows @ transposed(rows), rows @ transposed(values)))
+def read_values(values: np.ndarray) -> np.ndarray:
+    """Singular values or eigenvalues, on the host. A device shows by NaN that it failed to find them."""
+    found = to_host(values)
+    if np.isnan(found).any():
+        raise np.linalg.LinAlgError("an SVD or an eigenvalue problem did not converge; check the matrix for overflow")
+    return found
 
 
-def left_singular(stack: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
+def row_least_squares(values: np.ndarray, rows: np.ndarray, padded: np.ndarray) -> np.ndarray:
+    """The ``X`` that minimizes ``‖X rows − values‖``, for wide `rows` that are well conditioned unless `padded`."""
+    gram = with_unit_pivots(rows @ transposed(rows), padded)
+    return transposed(backend_of(rows).linalg.solve_positive(gram, rows @ transposed(values)))
+
+
+def left_singular(
+    stack: np.ndarray, resolution: np.ndarray | float, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Left singular vectors and descending values of wide matrices, accurate down to `resolution`."""
-    return _accurately(stack, stack @ transposed(stack), resolution)
+    gram = stack @ transposed(stack)
+    return _accurately(stack, gram, _traces(gram), resolution, sizes)
 
 
-def leading_singular(stack: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
+def leading_singular(stack: np.ndarray, resolution: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`left_singular` for random mixtures of columns. Some pairs below `resolution` may be zero.
 
     One step of subspace iteration, and an eigenproblem of half the size, take a third of the time. Each matrix
     takes that way or not by itself, so that the batch does not change the result.
     """
-    gram, half, backend = stack @ transposed(stack), stack.shape[1] // 2, backend_of(stack)
-    quick = to_host(np.trace(gram, axis1=1, axis2=2)) <= (resolution / _CUBE_RESOLUTION) ** 2
-    if not (_LEAST_HALF <= half <= stack.shape[2] and quick.any()):
-        return _accurately(stack, gram, resolution)
-    span = np.linalg.qr(gram @ (stack[:, :, :half] / (resolution or 1)))[0]
+    gram, halves, backend = stack @ transposed(stack), sizes // 2, backend_of(stack)
+    traces = _traces(gram)
+    quick = (traces <= (resolution / _CUBE_RESOLUTION) ** 2) & (halves >= _LEAST_HALF) & (halves <= stack.shape[2])
+    if not quick.any():
+        return _accurately(stack, gram, traces, resolution, sizes)
+    half = int(halves[quick].max())
+    halves, scales = np.minimum(halves, half), backend.asarray(np.where(resolution > 0, resolution, 1)[:, None, None])
+    span = first_columns(backend.linalg.orthonormal_columns(gram @ (stack[:, :, :half] / scales)), halves)
     vectors, values = np.zeros_like(gram), np.zeros_like(gram[:, 0])
-    mixers, values[:, :half] = _from_gram(transposed(span) @ gram @ span)
+    mixers, values[:, :half] = _from_gram(transposed(span) @ gram @ span, halves)
     vectors[:, :, :half] = span @ mixers
-    if len(rest := np.flatnonzero(~quick | (to_host(values[:, 2 * half // 3]) >= resolution))):
-        rest = backend.asarray(rest)
-        vectors[rest], values[rest] = _accurately(stack[rest], gram[rest], resolution)
+    tails = to_host(values[:, :half])[np.arange(len(halves)), 2 * halves // 3]
+    if len(rest := np.flatnonzero(~quick | (tails >= resolution))):
+        there = backend.asarray(rest)
+        found = _accurately(stack[there], gram[there], traces[rest], resolution[rest], sizes[rest])
+        vectors[there], values[there] = found
     return vectors, values
 
 
-def _accurately(stack: np.ndarray, gram: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
-    if resolution >= _GRAM_RESOLUTION * np.sqrt(float(np.trace(gram, axis1=1, axis2=2).max())):
-        return _from_gram(gram)
-    vectors, values, _ = np.linalg.svd(transposed(triangular_factor(transposed(stack))))
-    return vectors, values
+def _traces(gram: np.ndarray) -> np.ndarray:
+    return to_host(np.trace(gram, axis1=1, axis2=2))
 
 
-def _from_gram(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    squares, vectors = np.linalg.eigh(gram)
-    return vectors[:, :, ::-1].copy(), np.sqrt(np.maximum(squares[:, ::-1], 0))
+def _accurately(
+    stack: np.ndarray, gram: np.ndarray, traces: np.ndarray, resolution: np.ndarray | float, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    if (resolution >= _GRAM_RESOLUTION * np.sqrt(traces)).all():
+        return _from_gram(gram, sizes)
+    return backend_of(stack).linalg.left_singular(stack)
+
+
+def _from_gram(gram: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    squares, vectors = backend_of(gram).linalg.eigenpairs(gram, sizes)
+    return vectors, np.sqrt(np.maximum(squares, 0))

@@ -5,12 +5,16 @@ from __future__ import annotations
 import sys
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from petsc_h2.backend.base import Array, Backend
 from petsc_h2.backend.compiled import CPU
+
+DLPACK_CUDA = 2  # DLPack's number for that kind of device
+_INSTALL = 'pip install ".[gpu-cuda12]" or ".[gpu-cuda13]", as your driver allows'
 
 
 def backend_named(name: str) -> Backend:
@@ -22,7 +26,8 @@ def backend_named(name: str) -> Backend:
         cupy = import_module("cupy")
     except ImportError as error:
         raise RuntimeError(
-            f'device is "gpu", but CuPy cannot be imported ({error}); run pip install ".[gpu]", or pass device="cpu"'
+            f'device is "gpu", but CuPy cannot be imported ({error}); run pip install ".[gpu]" if you have the CUDA 12 '
+            f'toolkit, and else {_INSTALL}; or pass device="cpu"'
         ) from error
     try:
         reason = None if cupy.cuda.runtime.getDeviceCount() else "it counts none"
@@ -33,7 +38,45 @@ def backend_named(name: str) -> Backend:
             f'device is "gpu", but CuPy finds no CUDA device ({reason}); '
             'check the driver and CUDA_VISIBLE_DEVICES, or pass device="cpu"'
         )
+    _require_libraries(cupy)
     return _backend_on(cupy)
+
+
+@cache
+def _require_libraries(cupy: Any) -> None:
+    """CuPy loads each at its first use, which might come after hours of products."""
+    uses = {
+        "NVRTC": lambda: cupy.ones(2) + 1,
+        "cuBLAS": lambda: cupy.cuda.Device().cublas_handle,
+        "cuSOLVER": lambda: cupy.cuda.Device().cusolver_handle,
+    }
+    for library, use in uses.items():
+        try:
+            use()
+        except Exception as error:  # the type depends on CuPy's version, and on how the library is broken
+            raise RuntimeError(
+                f'device is "gpu", but CuPy cannot use {library} ({error}); install the CUDA toolkit of CuPy\'s '
+                f'version, or run {_INSTALL}; or pass device="cpu"'
+            ) from error
+
+
+def adopted(array: Any) -> Any:
+    """Another library's CUDA array, such as PyTorch's or JAX's, as CuPy's view of it. All else stays as it is."""
+    if isinstance(array, np.ndarray) or backend_of(array) is not CPU or not hasattr(array, "__dlpack_device__"):
+        return array
+    if array.__dlpack_device__()[0] != DLPACK_CUDA or not (sys.modules.get("cupy") or find_spec("cupy")):
+        return array
+    return import_module("cupy").from_dlpack(array)
+
+
+def in_kind(result: Array, given: Any) -> Any:
+    """A result on the device as an array of the library that `given` is from, if that was `adopted`."""
+    if backend_of(result) is CPU or backend_of(given) is not CPU:
+        return result
+    if hasattr(given, "__array_namespace__"):
+        return given.__array_namespace__().from_dlpack(result)
+    library = sys.modules[type(given).__module__.partition(".")[0]]  # PyTorch names no namespace
+    return library.from_dlpack(result) if hasattr(library, "from_dlpack") else result
 
 
 def backend_of(array: Array) -> Backend:
@@ -49,6 +92,6 @@ def to_host(array: Array) -> np.ndarray:
 
 @cache
 def _backend_on(cupy: Any) -> Backend:
-    from petsc_h2.backend.batched import BatchedBackend
+    from petsc_h2.backend.gpu.backend import GpuBackend
 
-    return BatchedBackend(cupy)
+    return GpuBackend(cupy)

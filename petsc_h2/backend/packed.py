@@ -1,4 +1,4 @@
-"""Symmetric blocks, stored once, on the CPU."""
+"""Symmetric blocks, stored once."""
 
 from __future__ import annotations
 
@@ -6,10 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Blocks, batches, ranges
-from petsc_h2.backend.dense import transposed
-
-_STRIP = 8  # rows
+from petsc_h2.backend.base import STRIP, Array, Backend
+from petsc_h2.backend.blocks import Blocks, ranges
 
 
 @dataclass(frozen=True)
@@ -26,25 +24,21 @@ class Packed:
     def of(cls, blocks: Blocks) -> Packed:
         """From the lower halves of square blocks."""
         sizes = blocks.rows
-        whole = sizes // _STRIP * _STRIP
-        stairs = Blocks(np.ones_like(sizes), whole * (whole + _STRIP) // 2 + (sizes - whole) * sizes)
-        for members, (size,) in batches(blocks.entries, sizes):
-            places, weights = _staircase(size)
-            entries = np.take(blocks.view(members).reshape(len(members), 1, size * size), places, axis=2)
-            stairs.put(members, entries * weights)
+        whole = sizes // STRIP * STRIP
+        stairs = Blocks(np.ones_like(sizes), whole * (whole + STRIP) // 2 + (sizes - whole) * sizes, blocks.backend)
+        blocks.backend.pack(blocks, stairs)
         return cls(sizes, stairs)
 
     def unpacked(self) -> Blocks:
-        blocks = Blocks(self.sizes, self.sizes)
-        for members, (size,) in batches(blocks.entries, self.sizes):
-            lower = np.zeros((len(members), size * size))
-            lower[:, _staircase(size)[0]] = self.stairs.view(members)[:, 0]
-            square = lower.reshape(len(members), size, size)
-            blocks.put(members, square + transposed(square))
+        blocks = Blocks(self.sizes, self.sizes, self.stairs.backend)
+        blocks.backend.unpack(self.stairs, blocks)
         return blocks
 
+    def on(self, backend: Backend) -> Packed:
+        return Packed(self.sizes, self.stairs.on(backend))
+
     @property
-    def data(self) -> np.ndarray:
+    def data(self) -> Array:
         return self.stairs.data
 
     def scaled(self, factor: float) -> Packed:
@@ -52,16 +46,8 @@ class Packed:
 
     def strips(self, starts: np.ndarray) -> tuple[np.ndarray, ...]:
         """Offset, rows, columns, first row and first column of each strip, if block ``i`` starts at ``starts[i]``."""
-        counts = -(-self.sizes // _STRIP)
-        block, top = np.repeat(np.arange(len(counts)), counts), _STRIP * ranges(np.zeros_like(counts), counts)
-        rows = np.minimum(_STRIP, self.sizes[block] - top)
-        offsets = self.stairs.offsets[block] + top * (top + _STRIP) // 2
+        counts = -(-self.sizes // STRIP)
+        block, top = np.repeat(np.arange(len(counts)), counts), STRIP * ranges(np.zeros_like(counts), counts)
+        rows = np.minimum(STRIP, self.sizes[block] - top)
+        offsets = self.stairs.offsets[block] + top * (top + STRIP) // 2
         return offsets, rows, top + rows, starts[block] + top, starts[block]
-
-
-def _staircase(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where its entries are in a flattened block, and their weights: the squares on the diagonal count twice."""
-    strip = np.arange(size) // _STRIP
-    below = (strip[:, None] - strip).ravel()
-    places = np.flatnonzero(below >= 0)
-    return places, np.where(below[places] > 0, 1.0, 0.5)

@@ -64,7 +64,7 @@ class Value:
         """The integers at a pointer."""
         loaded = (self._builder.load((self + i).value) for i in range(count))
         return [
-            Value(self._builder, each if each.type == _INDEX else self._builder.zext(each, _INDEX)) for each in loaded
+            Value(self._builder, each if each.type == _INDEX else self._builder.sext(each, _INDEX)) for each in loaded
         ]
 
     def choose(self, if_true: Value | int, if_false: Value | int) -> Value:

@@ -11,17 +11,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Batch, Blocks, batches, blockwise, buckets, ranges, starts_of, windows
+from petsc_h2.backend.base import ZERO_ROW
+from petsc_h2.backend.blocks import Batch, Blocks, batches, ranges, starts_of
+from petsc_h2.backend.blockwise import blockwise, products
 from petsc_h2.backend.dense import (
     leading_singular,
     left_singular,
+    read_values,
     row_least_squares,
     symmetrized,
-    times_transposed,
     transposed,
     with_fixed_signs,
 )
-from petsc_h2.backend.devices import backend_of, to_host
+from petsc_h2.backend.devices import backend_of
+from petsc_h2.backend.padding import looked_up, padded_ranges, rows_at
 from petsc_h2.build.telescope import Term, push_down
 from petsc_h2.matrix.format import Hierarchy
 from petsc_h2.tree.links import Links
@@ -106,18 +109,20 @@ def _fit_level(partition: Partition, depth: int, sketch: _Sketch, threshold: flo
     # The rows of each near field: the node's own, and then those of its neighbours.
     starts, others = starts_of(sizes), np.bincount(t, sizes[s], level.owned).astype(np.int64)
     other_rows, other_starts = ranges(starts[s], sizes[s]), starts_of(others)
-    backend = partition.tree.backend
+    backend, freedoms = partition.tree.backend, columns - rows - others
     remainders, panels = Blocks(rows, rows, backend), [Blocks(rows, others, backend) for _ in sides]
     step = 2 if len(partition.near[depth]) else 4  # basis sizes are multiples of it, so that a level has few buckets
 
     def fit_batch(batch: Batch) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], float]:
-        members, (m, p) = batch
-        field = backend.asarray(np.hstack([windows(starts[members], m), other_rows[windows(other_starts[members], p)]]))
-        omega, y = [each[field] for each in omegas], [each[field[:, :m]] for each in sketch.images]
-        estimates = list(map(row_least_squares, y, omega))
+        members, (m, _) = batch
+        own = padded_ranges(starts[members], rows[members])
+        field = np.hstack([own, looked_up(other_rows, padded_ranges(other_starts[members], others[members]))])
+        padded, field = field == ZERO_ROW, backend.asarray(field)
+        omega, y = [rows_at(each, field) for each in omegas], [rows_at(each, field[:, :m]) for each in sketch.images]
+        estimates = [row_least_squares(y[i], omega[i], padded) for i in sides]
         # What the near field's rows of Ω cannot explain is a sketch of the far field alone.
         far = [y[i] - estimates[i] @ omega[i] for i in sides]
-        ranks, transfers, dropped = _bases(far, columns - m - p, threshold, limits[members], step)
+        ranks, transfers, dropped = _bases(far, rows[members], freedoms[members], threshold, limits[members], step)
         # The far field spoils an estimate only in the range of its basis; the other side restores those rows.
         clean = [x - transposed(e) @ (e @ x) for x, e in zip(estimates, transfers, strict=True)]
         remainder = _outside_bases([each[:, :, :m] for each in clean], transfers)
@@ -133,7 +138,7 @@ def _fit_level(partition: Partition, depth: int, sketch: _Sketch, threshold: flo
             ranks[members] = found
         transfers = [Blocks(ranks, rows, backend) for _ in sides]
         for members, found, stacks, _ in pieces:
-            for same, (k,) in buckets(found):
+            for same, (k,) in batches(found, found, backend=backend):
                 for blocks, stack in zip(transfers, stacks, strict=True):
                     blocks.put(members[same], stack[backend.asarray(same), :k])
         left = _restricted(sketch, transfers, remainders)
@@ -153,13 +158,14 @@ def _restricted(sketch: _Sketch, transfers: list[Blocks], remainders: Blocks) ->
     starts, starts_above = starts_of(sketch.sizes), starts_of(ranks)
 
     def restrict(batch: Batch) -> None:
-        members, (m, k) = batch
-        below, above = (backend.asarray(windows(at[members], size)) for at, size in ((starts, m), (starts_above, k)))
+        members, _ = batch
+        below = backend.asarray(padded_ranges(starts[members], sketch.sizes[members]))
+        above = backend.asarray(padded_ranges(starts_above[members], ranks[members]))
         stacks, remainder = [each.view(members) for each in transfers], remainders.view(members)
         for side, diagonal in enumerate([remainder, transposed(remainder)][: len(stacks)]):
-            omega, basis = sketch.omegas[side][below], stacks[side]
-            left.omegas[side][above] = stacks[-1 - side] @ omega
-            left.images[side][above] = basis @ sketch.images[side][below] - (basis @ diagonal) @ omega
+            omega, y, basis = rows_at(sketch.omegas[side], below), rows_at(sketch.images[side], below), stacks[side]
+            backend.put_rows(left.omegas[side], above, stacks[-1 - side] @ omega)
+            backend.put_rows(left.images[side], above, basis @ y - (basis @ diagonal) @ omega)
 
     work = batches(sketch.sizes * columns, sketch.sizes, ranks, backend=backend)
     backend.map(restrict, (batch for batch in work if batch[1][1]))
@@ -167,17 +173,17 @@ def _restricted(sketch: _Sketch, transfers: list[Blocks], remainders: Blocks) ->
 
 
 def _bases(
-    far: list[np.ndarray], freedom: int, threshold: float, limits: np.ndarray, step: int
+    far: list[np.ndarray], sizes: np.ndarray, freedoms: np.ndarray, threshold: float, limits: np.ndarray, step: int
 ) -> tuple[np.ndarray, list[np.ndarray], float]:
     """Ranks, each side's transposed bases padded with zero rows, and the largest singular value left out."""
-    m, gain = far[0].shape[1], np.sqrt(freedom)  # of a Gaussian block with that many columns
+    m, gains = far[0].shape[1], np.sqrt(freedoms)  # of Gaussian blocks with that many columns
     if not limits.any():
         return limits, [each[:, :0, :m] for each in far], 0.0
     decompose = leading_singular if len(far) == 1 else left_singular  # one side may need more than its own rank
-    vectors, spectra = zip(*(decompose(each, threshold * gain) for each in far), strict=True)
-    values = to_host(np.maximum(spectra[0], spectra[-1])) / gain
+    vectors, spectra = zip(*(decompose(each, threshold * gains, sizes) for each in far), strict=True)
+    values = read_values(np.maximum(spectra[0], spectra[-1])) / gains[:, None]
     wanted = -(-(values > threshold).sum(axis=1) // step) * step
-    ranks = np.minimum(np.minimum(wanted, limits), min(m, max(freedom - OVERSAMPLING, 0)))
+    ranks = np.minimum(np.minimum(wanted, limits), np.clip(freedoms - OVERSAMPLING, 0, sizes))
     kept = np.arange(m) < ranks[:, None]
     backend, most = backend_of(far[0]), int(ranks.max())
     mask = backend.asarray(kept[:, :most, None])
@@ -208,8 +214,9 @@ def _near_blocks(
     halves, backend = [], partition.tree.backend
     for side, blocks in enumerate(clean):
         bases = level.share(transfers[-1 - side])[s]
-        inside = blockwise(times_transposed, blocks, bases)
-        halves.append(Links(pairs, blockwise(lambda block, a, b: (block + a @ b) / 2, blocks, inside, bases)))
+        inside = products(blocks, bases.T)
+        half = blockwise(lambda block, a, b: (block + a @ b) / 2, blocks.shapes, blocks, inside, bases)
+        halves.append(Links(pairs, half))
         explained = backend.xp.zeros((int(ranks.sum()), left.images[0].shape[1]))
         placed = backend.place(inside, starts_of(sketch.sizes)[t], starts_of(ranks)[s])
         placed.add_transpose_product(backend.xp.ascontiguousarray(sketch.omegas[-1 - side]), explained)

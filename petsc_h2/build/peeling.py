@@ -7,8 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Blocks, batches, blockwise, stacked
-from petsc_h2.backend.dense import symmetrized, transposed, triangular_factor
+from petsc_h2.backend.blocks import Blocks, batches, stacked
+from petsc_h2.backend.blockwise import blockwise, products, triangular_factors
+from petsc_h2.backend.dense import symmetrized, transposed
 from petsc_h2.backend.devices import to_host
 from petsc_h2.build.judge import HELD_OUT, Judge
 from petsc_h2.matrix.arithmetic import add
@@ -96,7 +97,7 @@ class Peeling:
         blocks = columns.window(0, 0, columns.rows, columns.rows)
         empty = Hierarchy.zeros(self.partition).bases[0]
         diagonal = Hierarchy.zeros(self.partition, both(symmetric, lambda _: copy(empty)))
-        diagonal.diagonal.add_at(0, 0, blockwise(symmetrized, blocks) if symmetric else blocks)
+        diagonal.diagonal.add_at(0, 0, blockwise(symmetrized, blocks.shapes, blocks) if symmetric else blocks)
         self.matrix = Composite(add(self.matrix.hierarchy, diagonal))
 
 
@@ -107,7 +108,7 @@ def _node_bases(tree: ClusterTree, depth: int, samples: np.ndarray, threshold: f
     if width == 0:
         return samples
     pieces = Blocks.from_flat(counts, np.full_like(counts, width), samples)
-    factors = blockwise(triangular_factor, pieces)
+    factors = triangular_factors(pieces)
     if depth < tree.cut:  # a node spans ranks, so its pieces' small factors are joined
         keys, rows, flat = map(
             np.concatenate, zip(*tree.team.gather((nodes, factors.rows, factors.flat())), strict=True)
@@ -123,5 +124,5 @@ def _node_bases(tree: ClusterTree, depth: int, samples: np.ndarray, threshold: f
         rank = max(rank, int(kept.sum(axis=1).max()))
     rank = tree.team.max(rank)
     basis = Blocks(counts, np.full_like(counts, rank))
-    basis.add_at(0, 0, blockwise(np.matmul, pieces, mixers.window(0, 0, mixers.rows, np.minimum(mixers.cols, rank))))
+    basis.add_at(0, 0, products(pieces, mixers.window(0, 0, mixers.rows, np.minimum(mixers.cols, rank))))
     return basis.flat().reshape(tree.local_size, rank)

@@ -7,7 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Blocks, blockwise
+from petsc_h2.backend.blocks import Blocks
+from petsc_h2.backend.blockwise import blockwise, products, transposes
 from petsc_h2.backend.dense import symmetrized, transposed
 from petsc_h2.matrix.format import Basis, Hierarchy, both
 from petsc_h2.tree.links import Links
@@ -30,7 +31,8 @@ def push_down(partition: Partition, terms: list[Term]) -> Hierarchy:
     matrix = Hierarchy.zeros(partition, bases)
 
     def expand_diagonal(rows: np.ndarray, share: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        return symmetrized(_expand(rows, share, cols)) if symmetric else _expand(rows, share, cols)
+        block = transposed(rows) @ share @ cols
+        return symmetrized(block) if symmetric else block
 
     for depth, (above, term) in enumerate(pairwise(terms), 1):
         level, parents, sizes = levels[depth], above.diagonal, bases[0].sizes[depth]
@@ -40,10 +42,11 @@ def push_down(partition: Partition, terms: list[Term]) -> Hierarchy:
         shares[second].add_at(0, 0, parents.window(a, a, b, b))
         level.block_halo(shares).add_ghosts(shares.data)
         own = shares[: level.owned]
-        term.diagonal.add_at(0, 0, blockwise(expand_diagonal, term.transfers[0], own, term.transfers[-1]))
+        expanded = blockwise(expand_diagonal, term.diagonal.shapes, term.transfers[0], own, term.transfers[-1])
+        term.diagonal.add_at(0, 0, expanded)
 
         for side in matrix.sides:
-            across = blockwise(transposed, parents.window(a, 0, b, a)) if side else parents.window(0, a, a, b)
+            across = transposes(parents.window(a, 0, b, a)) if side else parents.window(0, a, a, b)
             blocks = Links(level.nodes[children], across)
             if len(partition.near[depth - 1]):
                 blocks = (blocks + _quarters(partition, depth - 1, above.near[side], a)).summed(tree, depth)
@@ -53,13 +56,9 @@ def push_down(partition: Partition, terms: list[Term]) -> Hierarchy:
                 between = view(tree, depth, blocks.pairs[near])
                 rows, cols = term.transfers[side], between.share(term.transfers[-1 - side])
                 t, s = between.pairs.T
-                term.near[side].blocks.add_at(0, 0, blockwise(_expand, rows[t], blocks[near].blocks, cols[s]))
+                term.near[side].blocks.add_at(0, 0, products(rows[t].T, blocks[near].blocks, cols[s]))
     matrix.diagonal.data[:] = terms[-1].diagonal.data
     return matrix
-
-
-def _expand(rows: np.ndarray, share: np.ndarray, cols: np.ndarray) -> np.ndarray:
-    return transposed(rows) @ share @ cols
 
 
 def _quarters(partition: Partition, depth: int, links: Links, first_sizes: np.ndarray) -> Links:

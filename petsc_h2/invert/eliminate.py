@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
 
 from petsc_h2.backend.blocks import Batch, Blocks
 from petsc_h2.backend.dense import symmetrized, transposed
-from petsc_h2.invert.pivots import Pivots, Roots
+from petsc_h2.invert.pivots import Pivots, RootTaker
 from petsc_h2.invert.split import Split
 
 
@@ -33,9 +30,7 @@ class Elimination:
     pivots: Pivots
 
 
-def eliminate(
-    split: Split, fronts: Blocks, take_roots: Callable[[np.ndarray], Roots], with_halves: bool
-) -> tuple[Elimination, Blocks]:
+def eliminate(split: Split, fronts: Blocks, take_roots: RootTaker, with_halves: bool) -> tuple[Elimination, Blocks]:
     """And the fronts of what is kept. Not collective."""
     interiors, kept, gone = split.interiors, split.kept, split.sizes - split.kept
     backend = fronts.backend
@@ -48,27 +43,28 @@ def eliminate(
         halves = Halves(*(Blocks(rows, cols, backend) for rows, cols in shapes))
 
     def eliminate_batch(batch: Batch) -> Pivots:
-        members, (_, b, k) = batch
+        members, (b, k, _) = batch
+        parts = split.parts(members)
         front = split.rotated(
             members, backend.xp.ascontiguousarray(transposed(split.rotated(members, fronts.take(members))))
         )
         stay, go = slice(b + k), slice(b + k, None)
-        roots = take_roots(symmetrized(front[:, go, go]))
+        roots = take_roots(symmetrized(front[:, go, go]), gone[members])
         crossing, rotation = roots.inverse @ front[:, go, stay], split.rotation(members) if k else None
         whiten = roots.inverse if rotation is None else roots.inverse @ rotation[:, k:]
         restriction = -transposed(crossing) @ whiten
         if rotation is not None:
             restriction[:, b:] += rotation[:, :k]
-        schur.put(members, front[:, stay, stay] - transposed(crossing) @ crossing)
-        local.put(members, transposed(whiten) @ whiten)
-        restrict.put(members, restriction)
+        schur.put(members, front[:, stay, stay] - transposed(crossing) @ crossing, parts.kept, parts.kept)
+        local.put(members, transposed(whiten) @ whiten, parts.interior, parts.interior)
+        restrict.put(members, restriction, parts.kept, parts.interior)
         if halves is not None:
             colour = transposed(roots.root)
-            halves.whiten.put(members, whiten)
-            halves.crossing.put(members, crossing)
-            halves.colour.put(members, colour if rotation is None else colour @ rotation[:, k:])
+            halves.whiten.put(members, whiten, cols=parts.interior)
+            halves.crossing.put(members, crossing, cols=parts.kept)
+            halves.colour.put(members, colour if rotation is None else colour @ rotation[:, k:], cols=parts.interior)
             if rotation is not None:
-                halves.skeleton.put(members, rotation[:, :k])
+                halves.skeleton.put(members, rotation[:, :k], cols=parts.interior)
         return roots.pivots
 
     return Elimination(local, restrict, halves, sum(backend.map(eliminate_batch, split.batches), Pivots())), schur

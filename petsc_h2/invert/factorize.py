@@ -11,7 +11,7 @@ import numpy as np
 
 from petsc_h2.backend.threads import one_blas_thread
 from petsc_h2.build.settings import Checked, choice
-from petsc_h2.invert.pivots import NotPositiveDefinite, Pivots, Roots, exact_roots, lifted_roots
+from petsc_h2.invert.pivots import NotPositiveDefinite, Pivots, RootTaker, exact_roots, lifted_roots
 from petsc_h2.invert.plan import Rules, plan_for
 from petsc_h2.invert.selected import inverse_on_pattern
 from petsc_h2.invert.sweeps import Stage, Sweeps
@@ -84,12 +84,12 @@ def factorize(
     routed = plan.schedule.routed(values)
     steps = partial(plan.steps, matrix.hierarchy, routed)
 
-    def selected_inverse(take_roots: Callable[[np.ndarray], Roots]) -> np.ndarray:
+    def selected_inverse(take_roots: RootTaker) -> np.ndarray:
         assert wanted is not None
         entries = plan.schedule.returned(inverse_on_pattern(matrix.partition, steps(take_roots, False), len(routed)))
         return entries[slots] if weights is None else entries[slots] / wanted.outer_on_pattern(weights, weights)
 
-    def attempt(take_roots: Callable[[np.ndarray], Roots]) -> Factorization:
+    def attempt(take_roots: RootTaker) -> Factorization:
         stages, pivots, team = [], Pivots(), tree.team
         with one_blas_thread():
             for step in steps(take_roots, False):

@@ -10,12 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Blocks, blockwise, ranges, starts_of
+from petsc_h2.backend.blocks import Blocks, ranges, starts_of
+from petsc_h2.backend.blockwise import blockwise, products
 from petsc_h2.backend.dense import transposed
+from petsc_h2.backend.jit import compiled
 from petsc_h2.invert.eliminate import Halves
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.links import Links
-from petsc_h2.tree.partition import Level, mirrored, view
+from petsc_h2.tree.partition import Level, in_order, mirrored, view
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,18 @@ class Neighbours:
 
 def turns(nodes: int, near: np.ndarray) -> np.ndarray:
     """A greedy colouring of all nodes of a level."""
-    pairs, colours = mirrored(near), np.full(nodes, -1)
-    pairs = pairs[np.argsort(pairs[:, 0], kind="stable")]
-    for node, others in enumerate(np.split(pairs[:, 1], np.searchsorted(pairs[:, 0], np.arange(1, nodes)))):
-        colours[node] = min(set(range(len(others) + 1)) - set(colours[others].tolist()))
+    pairs = in_order(mirrored(near))
+    return _first_free_colours(np.searchsorted(pairs[:, 0], np.arange(nodes + 1)), pairs[:, 1].copy())
+
+
+@compiled
+def _first_free_colours(starts: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    colours = np.full(len(starts) - 1, -1)
+    for node in range(len(colours)):
+        taken, colour = colours[neighbours[starts[node] : starts[node + 1]]], 0
+        while (taken == colour).any():
+            colour += 1
+        colours[node] = colour
     return colours
 
 
@@ -47,8 +57,8 @@ def update_neighbours(
     near = near + near.transposed().at_owners(tree, depth)
     near = near[gone[near.pairs[:, 0] - first] > 0]
     whiten = halves.whiten[near.pairs[:, 0] - first]
-    crossing = blockwise(np.matmul, whiten, near.blocks)
-    neighbours = Neighbours(view(tree, depth, near.pairs), blockwise(_negated_product, crossing, whiten), crossing)
+    crossing = products(whiten, near.blocks)
+    neighbours = Neighbours(view(tree, depth, near.pairs), _negated_products(crossing, whiten), crossing)
 
     own = np.flatnonzero(gone)
     rows = Links(near.pairs, crossing) + Links(np.column_stack([own, own]) + first, halves.crossing[own])
@@ -57,13 +67,11 @@ def update_neighbours(
     later = (starts_of(counts) + counts)[nodes - first] - np.arange(len(nodes))
     i, j = np.repeat(np.arange(len(nodes)), later), ranges(np.arange(len(nodes)), later)
     i, j = (each[(i != j) | (nodes != others)[i]] for each in (i, j))  # a node has updated its own front
-    changes = Links(
-        np.column_stack([others[i], others[j]]), blockwise(_negated_product, rows.blocks[i], rows.blocks[j])
-    )
+    changes = Links(np.column_stack([others[i], others[j]]), _negated_products(rows.blocks[i], rows.blocks[j]))
     diagonal = changes[i == j].at_owners(tree, depth)
     fronts[diagonal.pairs[:, 0] - first].add_at(0, 0, diagonal.blocks)
     return neighbours, changes[i != j]
 
 
-def _negated_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return -transposed(left) @ right
+def _negated_products(left: Blocks, right: Blocks) -> Blocks:
+    return blockwise(lambda a, b: -transposed(a) @ b, (left.cols, right.cols), left, right)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Blocks, blockwise
-from petsc_h2.backend.dense import sandwich, times_transposed, transposed
+from petsc_h2.backend.blocks import Blocks
+from petsc_h2.backend.blockwise import products, transposes
 from petsc_h2.matrix.format import Hierarchy
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.exchange import Exchange
@@ -55,17 +55,17 @@ class Join:
         fronts.add_at(0, 0, children[first])
         fronts.add_at(a, a, children[second])
         if across is None and couplings.entries.any():
-            across = blockwise(sandwich, self.bases[first], couplings, self.bases[second])
+            across = products(self.bases[first], couplings, self.bases[second].T)
         if across is not None:
             fronts.add_at(0, a, across)
-            fronts.add_at(a, 0, blockwise(transposed, across))
+            fronts.add_at(a, 0, transposes(across))
         return fronts
 
 
 def outside_of_leaves(matrix: Hierarchy, reach: np.ndarray) -> Outside:
     partition, points = matrix.partition, matrix.partition.points
     links = None if partition.weak else Links(points.nodes[points.pairs], matrix.couplings[0][-1])
-    return Outside(blockwise(transposed, matrix.bases[0].transfers[-1]), links, partition.tree.positions, reach)
+    return Outside(transposes(matrix.bases[0].transfers[-1]), links, partition.tree.positions, reach)
 
 
 def join(matrix: Hierarchy, depth: int, children: Outside) -> tuple[Join, Outside]:
@@ -78,13 +78,13 @@ def join(matrix: Hierarchy, depth: int, children: Outside) -> tuple[Join, Outsid
     bases = Blocks(sizes, matrix.bases[0].transfers[depth].rows, tree.backend)
     if bases.entries.any():
         for row, child, half in zip((0, a), (first, second), matrix.bases[0].halves(partition, depth), strict=True):
-            bases.add_at(row, 0, blockwise(times_transposed, shared[child], half))
+            bases.add_at(row, 0, products(shared[child], half.T))
 
     across = links = None
     if children.links is not None:
         used = matrix.couplings[0][depth + 1].entries > 0
         pairs, couplings = below.pairs[used], matrix.couplings[0][depth + 1][used]
-        far = Links(below.nodes[pairs], blockwise(sandwich, shared[pairs[:, 0]], couplings, shared[pairs[:, 1]]))
+        far = Links(below.nodes[pairs], products(shared[pairs[:, 0]], couplings, shared[pairs[:, 1]].T))
         links = children.links + far
         siblings = links.pairs[:, 0] >> 1 == links.pairs[:, 1] >> 1
         across, parents = (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from petsc_h2.backend.devices import backend_of
 from petsc_h2.build.estimate import mismatch
 from petsc_h2.matrix.norms import column_size
 from petsc_h2.matrix.product import Operator
@@ -21,7 +22,8 @@ class Pilot:
 
     def __init__(self, team: Team, operator: Operator, residual: np.ndarray, capacity: int) -> None:
         self._team, self._operator, self.residual = team, operator, residual.copy()
-        self._directions, self._images = (np.empty((capacity, len(residual))) for _ in range(2))
+        self._backend = backend_of(residual)  # which holds the vectors; their coefficients are on the host
+        self._directions, self._images = (self._backend.xp.empty((capacity, len(residual))) for _ in range(2))
         self._weights = np.empty(capacity)  # of the directions in the solution
         self._count = self.folds = 0  # a fold changes directions that were there before
         self._leftover = np.inf  # its size at the last cleaning
@@ -40,7 +42,7 @@ class Pilot:
         image = self._operator(direction[:, None])[:, 0]
         dots = [direction @ image, direction @ self.residual, direction @ direction, image @ image]
         across = [(directions[-1:] @ image).sum(), (images[-1:] @ direction).sum()]  # equal in a symmetric operator
-        curvature, slope, *squares, forth, back = self._team.sum(np.array(dots + across))
+        curvature, slope, *squares, forth, back = self._team.sum(np.stack(dots + across))
         length, image_length = np.sqrt(squares)
         self._require_symmetry(abs(forth - back), length, image_length)
         if not curvature > 0:
@@ -59,10 +61,10 @@ class Pilot:
     def _conjugated(self, direction: np.ndarray) -> np.ndarray:
         """A pass over all directions is most of a step's cost. Once the last is taken out, one usually suffices."""
         directions, images = self.pairs
-        direction -= self._team.sum(images[-1:] @ direction) @ directions[-1:]
+        direction -= self._backend.asarray(self._team.sum(images[-1:] @ direction)) @ directions[-1:]
         for _ in range(2):
             parts = self._team.sum(images @ direction)
-            direction -= parts @ directions
+            direction -= self._backend.asarray(parts) @ directions
             # The parts have unit curvature, and the last direction tells what length goes with that.
             if np.linalg.norm(parts) * self._last_length <= _CANCELLED * column_size(self._team, direction[:, None]):
                 break
@@ -73,7 +75,7 @@ class Pilot:
         directions, images = self.pairs
         leftover = self._team.sum(directions @ self.residual)
         self._weights[: self._count] += leftover
-        self.residual -= leftover @ images
+        self.residual -= self._backend.asarray(leftover) @ images
         self._leftover = float(np.linalg.norm(leftover))
 
     def _require_symmetry(self, skew: float, length: float, image_length: float) -> None:
@@ -85,8 +87,9 @@ class Pilot:
         """Make room. The first half holds the extreme eigenvalues, and the recurrence needs the last direction."""
         first, last = self._count // 2, self._count - 1
         size = np.linalg.norm(self._weights[first:last])
+        weights = self._backend.asarray(self._weights[first:last] / (size or 1))
         for rows in (self._directions, self._images):
-            rows[first], rows[first + 1] = self._weights[first:last] / (size or 1) @ rows[first:last], rows[last]
+            rows[first], rows[first + 1] = weights @ rows[first:last], rows[last]
         self._weights[first : first + 2], self._count = (size, self._weights[last]), first + 2
         self.folds += 1
 

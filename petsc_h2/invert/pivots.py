@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_h2.backend.dense import transposed
+from petsc_h2.backend.dense import read_values, transposed
 from petsc_h2.backend.devices import backend_of
+from petsc_h2.backend.padding import with_unit_pivots
 
 # A pivot that shrinks to this share of its diagonal entry is rounding error, whatever its sign.
 _CANCELLED = 1e-14
@@ -37,33 +39,30 @@ class Roots:
     pivots: Pivots
 
 
-def exact_roots(pivots: np.ndarray) -> Roots:
+RootTaker = Callable[[np.ndarray, np.ndarray], Roots]  # from a stack of pivot blocks, and their rows without padding
+
+
+def exact_roots(pivots: np.ndarray, sizes: np.ndarray) -> Roots:
+    pivots = with_unit_pivots(pivots, np.arange(pivots.shape[1]) >= sizes[:, None])
     try:
-        root = backend_of(pivots).cholesky(pivots)
+        root, inverse = backend_of(pivots).linalg.cholesky(pivots)
     except np.linalg.LinAlgError:
         raise NotPositiveDefinite from None
     diagonal = np.diagonal(root, axis1=1, axis2=2)
-    if (diagonal**2 < _CANCELLED * np.diagonal(pivots, axis1=1, axis2=2)).any():
+    sound = diagonal**2 >= _CANCELLED * np.diagonal(pivots, axis1=1, axis2=2)
+    logdet = 2 * float(np.log(np.where(sound, diagonal, np.nan)).sum())  # one number, so one wait for a device
+    if np.isnan(logdet):
         raise NotPositiveDefinite
-    return Roots(root, _lower_inverse(root), Pivots(2 * float(np.log(diagonal).sum())))
+    return Roots(root, inverse, Pivots(logdet))
 
 
-def lifted_roots(pivots: np.ndarray, floor: float) -> Roots:
+def lifted_roots(pivots: np.ndarray, sizes: np.ndarray, floor: float) -> Roots:
     """Replace each eigenvalue by its magnitude, or by `floor` if that is larger."""
-    values, vectors = np.linalg.eigh(pivots)
+    backend, real = backend_of(pivots), np.arange(pivots.shape[1]) < sizes[:, None]
+    values, vectors = backend.linalg.eigenpairs(pivots, sizes)
     lifted = np.maximum(np.abs(values), floor)
     root = vectors * np.sqrt(lifted)[:, None, :]
-    tally = Pivots(float(np.log(lifted).sum()), int((lifted > values).sum()), float((lifted - values).max()))
+    before = read_values(values)[real]
+    after = np.maximum(np.abs(before), floor)
+    tally = Pivots(float(np.log(after).sum()), int((after > before).sum()), float((after - before).max()))
     return Roots(root, transposed(root) / lifted[:, :, None], tally)
-
-
-def _lower_inverse(lower: np.ndarray) -> np.ndarray:
-    """By halves, so that most of the work is matrix products. A general inverse takes eight times the flops."""
-    half = lower.shape[1] // 2
-    if half <= 8:
-        return np.linalg.inv(lower)
-    inverse = np.zeros_like(lower)
-    first = inverse[:, :half, :half] = _lower_inverse(lower[:, :half, :half])
-    second = inverse[:, half:, half:] = _lower_inverse(lower[:, half:, half:])
-    inverse[:, half:, :half] = -second @ (lower[:, half:, :half] @ first)
-    return inverse

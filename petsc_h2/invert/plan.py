@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary, ref
 
@@ -12,7 +12,7 @@ from petsc_h2.backend.blocks import Blocks
 from petsc_h2.invert.eliminate import Elimination, eliminate
 from petsc_h2.invert.near import Neighbours, turns, update_neighbours
 from petsc_h2.invert.outside import Join, Outside, join, outside_of_leaves
-from petsc_h2.invert.pivots import Roots
+from petsc_h2.invert.pivots import RootTaker
 from petsc_h2.invert.schedule import SparseSchedule
 from petsc_h2.invert.split import Split, split
 from petsc_h2.matrix.format import Hierarchy
@@ -68,9 +68,7 @@ class Plan:
             and all(map(np.array_equal, self.schedule.pattern, (rows, cols)))
         )
 
-    def steps(
-        self, matrix: Hierarchy, values: np.ndarray, take_roots: Callable[[np.ndarray], Roots], with_halves: bool
-    ) -> Iterator[Step]:
+    def steps(self, matrix: Hierarchy, values: np.ndarray, take_roots: RootTaker, with_halves: bool) -> Iterator[Step]:
         """Factor the matrix plus the `routed` values of the sparse term. Collective."""
         tree, outside, strong = matrix.partition.tree, self._outside, False
         fronts = matrix.diagonal

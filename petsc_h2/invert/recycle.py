@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from petsc_h2.backend.base import Backend
+from petsc_h2.backend.compiled import CPU
 from petsc_h2.invert.tall import column_groups, mix
 from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.team import Team
@@ -22,10 +24,10 @@ class Memory:
     may be of an operator that has since moved. The result is positive definite whatever they hold.
     """
 
-    def __init__(self, team: Team, rows: int, capacity: int) -> None:
-        """Beyond `capacity` directions, the oldest go."""
-        self._team, self._capacity = team, capacity
-        self._store = [np.empty((0, rows)), np.empty((0, rows))]  # `pairs`, then room to spare
+    def __init__(self, team: Team, rows: int, capacity: int, backend: Backend = CPU) -> None:
+        """Beyond `capacity` directions, the oldest go. The `backend` holds them, and the host their dot products."""
+        self._team, self._capacity, self._backend = team, capacity, backend
+        self._store = [backend.xp.empty((0, rows)) for _ in range(2)]  # `pairs`, then room to spare
         self.batches = np.empty(0, int)  # of each row; within one, S Zᵀ = I
         self._triangle = np.empty((0, 0))  # the upper one of S Zᵀ
 
@@ -85,9 +87,9 @@ class Memory:
         (directions, images), triangle = (rows[first:] for rows in self.pairs), self._triangle[first:, first:]
         options = {"unit_diagonal": True, "check_finite": False}
         weights = solve_triangular(triangle, self._team.sum(directions @ x), **options)
-        y = solve(x - images.T @ weights)
+        y = solve(x - images.T @ self._backend.asarray(weights))
         weights = solve_triangular(triangle, weights - self._team.sum(images @ y), trans="T", **options)
-        return y + directions.T @ weights
+        return y + directions.T @ self._backend.asarray(weights)
 
     def _newest(self) -> int:
         """The first row of the newest batch."""
@@ -112,15 +114,16 @@ class Memory:
         self.batches = np.append(self.batches, np.full(len(mixer), self.batches.max(initial=0) + 1))
 
     def _reserve(self, count: int) -> None:
-        """Spare rows take no memory until they are written."""
+        """On the host, spare rows take no memory until they are written."""
         for which, old in enumerate(self._store):
             if count > len(old):
-                self._store[which] = np.empty((max(count, min(4 * count, self._capacity + _SPARE)), old.shape[1]))
+                rows = max(count, min(4 * count, self._capacity + _SPARE))
+                self._store[which] = self._backend.xp.empty((rows, old.shape[1]))
                 self._store[which][: len(self)] = old[: len(self)]
 
     def _keep(self, rows: np.ndarray) -> None:
         """The rows ascend, so each moves down over one that is done with."""
         for place in np.flatnonzero(rows != np.arange(len(rows))):
             for store in self._store:
-                store[place] = store[rows[place]]
+                store[int(place)] = store[int(rows[place])]
         self.batches, self._triangle = self.batches[rows], self._triangle[np.ix_(rows, rows)]

@@ -47,16 +47,20 @@ def _on_fronts(step: Step, kept: Blocks) -> Blocks:
     inverse[idle].add_at(0, 0, kept[idle])
 
     def invert(batch: Batch) -> None:
-        members, (m, b, _) = batch
-        above, restrict = kept.view(members), elimination.restrict.view(members)
+        members, (b, k, e) = batch
+        parts, m = split.parts(members), b + k + e
+        above = kept.view(members, parts.kept, parts.kept)
+        restrict = elimination.restrict.view(members, parts.kept, parts.interior)
         across, front = above @ restrict, kept.backend.xp.empty((len(members), m, m))
         front[:, :b, :b], front[:, :b, b:], front[:, b:, :b] = (
             above[:, :b, :b],
             across[:, :b],
             transposed(across[:, :b]),
         )
-        front[:, b:, b:] = elimination.local.view(members) + transposed(restrict) @ across
-        inverse.put(members, split.permuted(members, transposed(split.permuted(members, front, back=True)), back=True))
+        front[:, b:, b:] = (
+            elimination.local.view(members, parts.interior, parts.interior) + transposed(restrict) @ across
+        )
+        inverse.put(members, split.unpermuted(members, transposed(split.unpermuted(members, front))))
 
     kept.backend.map(invert, split.batches)
     return inverse

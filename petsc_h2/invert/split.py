@@ -8,36 +8,34 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from petsc_h2.backend.base import Array, Backend
-from petsc_h2.backend.blocks import (
-    Batch,
-    Blocks,
-    batches,
-    blockwise,
-    buckets,
-    ranges,
-    side_by_side,
-    stacked,
-    starts_of,
-    windows,
-)
+from petsc_h2.backend.base import ZERO_ROW, Array, Backend
+from petsc_h2.backend.blocks import Batch, Blocks, batches, ranges, side_by_side, stacked, starts_of
+from petsc_h2.backend.blockwise import products, triangular_factors
 from petsc_h2.backend.dense import (
     identity_like,
     left_singular,
+    read_values,
     rounded_ranks,
-    times_transposed,
     transposed,
-    triangular_factor,
     with_fixed_signs,
 )
-from petsc_h2.backend.devices import backend_of, to_host
+from petsc_h2.backend.devices import backend_of
+from petsc_h2.backend.padding import Segments, first_columns, looked_up, padded_ranges, rows_at
 from petsc_h2.invert.outside import Outside
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.links import Links
 from petsc_h2.tree.partition import view
+
+
+class Parts(NamedTuple):
+    """The segments of the rows of a batch's nodes, for padding.py."""
+
+    kept: Segments  # boundary and skeleton
+    interior: Segments  # skeleton and eliminated
 
 
 @dataclass(frozen=True)
@@ -59,57 +57,84 @@ class Split:
     def starts(self) -> np.ndarray:
         return starts_of(self.sizes)
 
-    @property
+    @cached_property
     def interiors(self) -> np.ndarray:
         return self.sizes - self.boundaries
 
-    @property
+    @cached_property
     def kept(self) -> np.ndarray:
         return self.boundaries + self.skeletons
 
     @cached_property
     def batches(self) -> list[Batch]:
-        """Of the nodes that eliminate something, with their size, boundary and skeleton."""
-        everything = batches(self.sizes**2, self.sizes, self.boundaries, self.skeletons, backend=self.backend)
-        return [(members, (m, b, k)) for members, (m, b, k) in everything if b < m]
+        """Of the nodes that eliminate something, with the sizes of their boundary, their skeleton and the rest."""
+        gone = self.sizes - self.kept
+        everything = batches(self.sizes**2, self.boundaries, self.skeletons, gone, backend=self.backend)
+        return [batch for batch in everything if batch[1][-1]]
 
-    def permuted(self, members: np.ndarray, stack: np.ndarray, back: bool = False) -> np.ndarray:
-        """The rows of a batch's matrices with the boundary first, or `back` from that order."""
-        if not self.boundaries[members[0]]:
+    def parts(self, members: np.ndarray) -> Parts:
+        boundaries, skeletons = self.boundaries[members], self.skeletons[members]
+        return Parts((boundaries, skeletons), (skeletons, self.interiors[members] - skeletons))
+
+    def permuted(self, members: np.ndarray, stack: np.ndarray) -> np.ndarray:
+        """The rows of a batch's matrices with the boundary first, and padded in their `parts`."""
+        local = self._local_order(members)
+        return stack if local is None else _reordered(stack, local)
+
+    def unpermuted(self, members: np.ndarray, stack: np.ndarray) -> np.ndarray:
+        """The inverse of `permuted`."""
+        if (local := self._local_order(members)) is None:
             return stack
-        local = self.order[windows(self.starts[members], stack.shape[1])] - self.starts[members, None]
-        local = np.argsort(local, axis=1) if back else local
-        return stack[self.backend.xp.arange(len(stack))[:, None], self.backend.asarray(local)]
+        back = np.full((len(members), self.sizes[members].max() + 1), ZERO_ROW)  # padding lands in the last column
+        np.put_along_axis(back, local, np.arange(local.shape[1]), axis=1)
+        return _reordered(stack, back[:, :-1])
+
+    def _local_order(self, members: np.ndarray) -> np.ndarray | None:
+        """The row of its node that each row is after `permuted`, or None if that changes nothing."""
+        (boundaries, skeletons), (_, gone) = self.parts(members)
+        if not boundaries[0] and (skeletons == skeletons[0]).all():
+            return None
+        unknowns = looked_up(self.order, padded_ranges(self.starts[members], boundaries, skeletons, gone))
+        return np.maximum(unknowns - self.starts[members, None], ZERO_ROW)
 
     def rotated(self, members: np.ndarray, stack: np.ndarray) -> np.ndarray:
         """The rows of a batch's matrices, which may be overwritten."""
         stack = self.permuted(members, stack)
         if self.skeletons[members[0]]:
-            v, y = (each.view(members) for each in self.reflectors)
-            interior = stack[:, int(self.boundaries[members[0]]) :]
+            v, y = self._reflectors_of(members)
+            interior = stack[:, int(self.boundaries[members].max()) :]
             interior -= v @ (transposed(y) @ interior)
         return stack
 
     def rotation(self, members: np.ndarray) -> np.ndarray:
         """``Qᵀ``."""
-        v, y = (each.view(members) for each in self.reflectors)
+        v, y = self._reflectors_of(members)
         return self.backend.xp.eye(v.shape[1]) - v @ transposed(y)
 
+    def _reflectors_of(self, members: np.ndarray) -> list[np.ndarray]:
+        return [each.view(members, self.parts(members).interior) for each in self.reflectors]
+
     @cached_property
-    def gathers(self) -> tuple[Array, ...]:
+    def gathers(self) -> tuple[Array, Array]:
         """For the sweeps, whose buffer has the rows [interior out, interior in, kept].
 
-        They are the unknown that fills each row of its last two parts, the rows of the skeletons, and the row that
-        holds each unknown on the way back.
+        They are the unknown that fills each row of its last two parts, where a skeleton starts from zero, and the
+        row that holds each unknown on the way back.
         """
-        count, kept_starts = int(self.interiors.sum()), starts_of(self.kept)
-        interior = self.order[ranges(self.starts + self.boundaries, self.interiors)]
-        kept, back = self.order[ranges(self.starts, self.kept)], np.empty_like(self.order)
+        count, order = int(self.interiors.sum()), self.order.astype(np.int32)
+        interior = order[ranges(self.starts + self.boundaries, self.interiors)]
+        kept, back = order[ranges(self.starts, self.kept)], np.empty_like(order)
         back[kept] = 2 * count + np.arange(len(kept))
         back[interior] = np.arange(count)
-        skeletons = 2 * count + ranges(kept_starts + self.boundaries, self.skeletons)
-        indices = np.concatenate([interior, kept]).astype(np.uint32), skeletons, back.astype(np.uint32)
-        return tuple(map(self.backend.asarray, indices))
+        kept[ranges(starts_of(self.kept) + self.boundaries, self.skeletons)] = ZERO_ROW
+        return self.backend.asarray(np.concatenate([interior, kept])), self.backend.asarray(back)
+
+
+def _reordered(stack: np.ndarray, local: np.ndarray) -> np.ndarray:
+    """The rows ``local[i]`` of each matrix, which may be padding."""
+    backend, (count, height, width) = backend_of(stack), stack.shape
+    rows = np.where(local == ZERO_ROW, ZERO_ROW, local + height * np.arange(count)[:, None]).astype(np.int32)
+    return rows_at(backend.xp.ascontiguousarray(stack).reshape(count * height, width), backend.asarray(rows))
 
 
 def split(
@@ -137,17 +162,23 @@ def split(
     bases[interiors == 0].add_at(0, 0, outside.bases[interiors == 0])
 
     def split_batch(batch: Batch) -> None:
-        members, (m, b, k) = batch
+        members, (b, k, _) = batch
+        parts = result.parts(members)
         if k:
             wanted = result.permuted(members, spans.view(members))[:, b:]
-            found = _reflectors(wanted if far is None else _mixed(wanted))
+            found = _reflectors(wanted if far is None else _mixed(wanted, skeletons[members]))
             for blocks, stack in zip(reflectors, found, strict=True):
-                blocks.put(members, stack)
-            for same, _ in buckets(ranks[members]):
-                bases.put(members[same], result.rotated(members[same], outside.bases.take(members[same]))[:, : b + k])
+                blocks.put(members, stack, parts.interior)
+            for same, _ in batches(ranks[members], ranks[members], backend=tree.backend):
+                keep_rows(members[same], outside.bases.take(members[same]), bases)
         if far is not None:
-            identities = np.repeat(tree.backend.xp.eye(m)[None], len(members), axis=0)
-            keep.put(members, result.rotated(members, identities)[:, : b + k])
+            keep_rows(
+                members, np.repeat(tree.backend.xp.eye(int(sizes[members].max()))[None], len(members), axis=0), keep
+            )
+
+    def keep_rows(members: np.ndarray, stack: np.ndarray, target: Blocks) -> None:
+        rows = result.parts(members).kept
+        target.put(members, result.rotated(members, stack)[:, : sum(int(each.max()) for each in rows)], rows)
 
     with tree.team.agree():
         tree.backend.map(split_batch, result.batches)
@@ -155,15 +186,17 @@ def split(
     return result, Outside(bases, links, outside.labels[survivors], outside.reach[survivors])
 
 
-def _mixed(spans: np.ndarray) -> np.ndarray:
+def _mixed(spans: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """The same spans with no zeros by structure, at which rounding would choose the sign of a reflection."""
-    middles = np.arange(spans.shape[2]) + 0.5
-    return spans @ backend_of(spans).asarray(np.cos(np.pi * np.outer(middles, middles) / len(middles)))
+    backend, middles = backend_of(spans), np.arange(spans.shape[2]) + 0.5
+    distinct, which = np.unique(widths, return_inverse=True)
+    mixers = first_columns(np.cos(np.pi * np.outer(middles, middles) / distinct[:, None, None]), distinct)
+    return spans @ backend.asarray(mixers)[backend.asarray(which)]
 
 
 def _reflectors(spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The compact form of a QR factorization's Householder reflections."""
-    packed, scales = np.linalg.qr(spans, mode="raw")
+    packed, scales = backend_of(spans).linalg.reflections(spans)
     idle = (scales == 0)[:, :, None]
     rows = np.where(idle, 0.0, np.triu(packed, 1) + identity_like(packed))
     gram = rows @ transposed(rows)
@@ -183,18 +216,19 @@ def _directions(
     rows = stacked(parts.blocks, parts.pairs[:, 0] - first, sizes)
     padded = Blocks(np.where(rows.rows > 0, -(-rows.rows // 32) * 32, 0), sizes, tree.backend)  # for fewer buckets
     padded.add_at(0, 0, rows)
-    condensed = blockwise(triangular_factor, padded)
+    condensed = triangular_factors(padded)
     vectors, counts = Blocks(sizes, sizes, tree.backend), np.zeros_like(sizes)
 
     def choose(batch: Batch) -> None:
-        members, (_, m, k) = batch
-        mask = masks.take(members)
+        members, _ = batch
+        mask, m, k = masks.take(members), sizes[members], bases.cols[members]
         panel = transposed(condensed.take(members)) * mask
-        if k:
-            known = np.linalg.qr(bases.take(members) * mask)[0]
+        if k.any():
+            known = first_columns(tree.backend.linalg.orthonormal_columns(bases.take(members) * mask), k)
             panel -= known @ (transposed(known) @ panel)
-        found, values = left_singular(panel, threshold)
-        needed, usable = ((to_host(values) > least).sum(axis=1) for least in (threshold, threshold / 10))
+        found, values = left_singular(panel, threshold, m)
+        values = read_values(values)
+        needed, usable = ((values > least).sum(axis=1) for least in (threshold, threshold / 10))
         # Rounding up stops short of directions that rounding error would choose.
         counts[members] = np.where(needed > 0, np.minimum(rounded_ranks(k + needed, m) - k, usable), 0)
         vectors.put(members, transposed(with_fixed_signs(transposed(found))))
@@ -212,6 +246,6 @@ def _restricted(tree: ClusterTree, depth: int, links: Links, keep: Blocks, chang
     result = Blocks(keep.rows[t], keep.rows[s], tree.backend)
     for left, right in ((False, False), (False, True), (True, False), (True, True)):
         these = (changed[t] == left) & (changed[s] == right)
-        blocks = blockwise(np.matmul, keep[t[these]], links.blocks[these]) if left else links.blocks[these]
-        result[these].add_at(0, 0, blockwise(times_transposed, blocks, keep[s[these]]) if right else blocks)
+        blocks = products(keep[t[these]], links.blocks[these]) if left else links.blocks[these]
+        result[these].add_at(0, 0, products(blocks, keep[s[these]].T) if right else blocks)
     return replace(links, blocks=result)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.invert.pilot import Pilot
 from petsc_h2.invert.recycle import Memory
 from petsc_h2.invert.tall import column_groups, groups, mix
@@ -40,12 +41,12 @@ class LowRankTest:
 
     def inverse(self, pilot: Pilot, solve: Operator) -> Operator | None:
         """Of ``sparse + Nyström(A − sparse)``, straight after a test. `solve` inverts ``sparse``."""
-        root = _inverse_root(self._core)
+        root = backend_of(pilot.residual).asarray(_inverse_root(self._core))
         factor, rank = self._rest(*pilot.pairs) @ root, root.shape[1]
         return _woodbury(self._team, solve, factor, np.eye(rank), np.ones(rank))
 
     def _rest(self, directions: np.ndarray, images: np.ndarray) -> np.ndarray:
-        rest = np.empty(images.shape[::-1])
+        rest = backend_of(images).xp.empty(images.shape[::-1])
         for group, block in column_groups(directions):
             np.subtract(images[group].T, self._sparse(block), out=rest[:, group])
         return rest
@@ -60,7 +61,7 @@ def inverse_after_bfgs(
     Collective.
     """
     (directions, images), count = memory.pairs, len(memory)
-    basis = np.empty((directions.shape[1], 2 * count))
+    basis = backend_of(directions).xp.empty((directions.shape[1], 2 * count))
     guessed, rest = basis[:, :count], basis[:, count:]
     for group, block in column_groups(directions):
         guessed[:, group] = guess(block)
@@ -96,10 +97,10 @@ def _woodbury(team: Team, solve: Operator, basis: np.ndarray, terms: np.ndarray,
     """
     if not len(signs):
         return None
-    gram = np.zeros((basis.shape[1], basis.shape[1]))
+    backend, gram = backend_of(basis), np.zeros((basis.shape[1], basis.shape[1]))
     for group in reversed(list(groups(len(gram)))):  # so that the upper triangle needs no column that is gone
-        solved = solve(np.ascontiguousarray(basis[:, group]))
-        gram[: group.stop, group] = basis[:, : group.stop].T @ solved
+        solved = solve(backend.xp.ascontiguousarray(basis[:, group]))
+        gram[: group.stop, group] = to_host(basis[:, : group.stop].T @ solved)
         basis[:, group] = solved
     gram = np.triu(team.sum(gram))
     core = np.diag(signs) + terms @ (gram + np.triu(gram, 1).T) @ terms.T
@@ -108,7 +109,7 @@ def _woodbury(team: Team, solve: Operator, basis: np.ndarray, terms: np.ndarray,
     if (values < 0).sum() != (signs < 0).sum() or not values.all():
         return None
     vectors = terms.T @ (scales[:, None] * vectors)
-    return lambda x: solve(x) - basis @ (vectors @ (vectors.T @ team.sum(basis.T @ x) / values[:, None]))
+    return lambda x: solve(x) - basis @ backend.asarray(vectors @ (vectors.T @ team.sum(basis.T @ x) / values[:, None]))
 
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from petsc_h2.backend.base import Array
-from petsc_h2.backend.blocks import blockwise, starts_of
+from petsc_h2.backend.base import ZERO_ROW, Array
+from petsc_h2.backend.blocks import joined, starts_of
+from petsc_h2.backend.blockwise import blockwise
 from petsc_h2.backend.dense import identity_like
 from petsc_h2.backend.devices import backend_of
 from petsc_h2.backend.threads import one_blas_thread
@@ -29,51 +31,55 @@ class _Buffer:
         self.kept, self.ghosts = self.with_ghosts[:kept], self.with_ghosts[kept:]
 
 
+class _Work:
+    """The buffers of all stages."""
+
+    def __init__(self, tree: ClusterTree, stages: list[Stage], columns: int) -> None:
+        self.columns, self.buffers = columns, [_Buffer(stage, columns) for stage in stages]
+        self.run_solve = tree.backend.replayer() if columns == 1 and tree.team.size == 1 else operator.call
+
+
 class Stage:
     """One step's part of the solve."""
 
     def __init__(self, step: Step, single: bool) -> None:
         split, local, near = step.split, step.elimination.local, step.neighbours
         self.backend = backend = split.backend
-        self._move, (self._gather, self._skeletons, self._back) = step.move, split.gathers
+        self._move, (self._gather, self._back) = step.move, split.gathers
         sizes = near.level.with_ghosts(split.kept) if near else split.kept
         self.interior_count, self.kept_count = int(split.interiors.sum()), int(split.kept.sum())
         self.with_ghosts_count, self.halo = int(sizes.sum()), near.level.row_halo(sizes) if near else None
         self.interior_starts, self.kept_starts = starts_of(split.interiors), starts_of(sizes)
 
         self.local = backend.place_symmetric(
-            blockwise(_padded, local) if single else local, self.interior_starts, single
+            blockwise(_padded, local.shapes, local) if single else local, self.interior_starts, single
         )
-        own = self.kept_starts[: len(split.kept)]
-        self._restrictions = [backend.place(step.elimination.restrict, own, self.interior_starts, single)]
+        blocks, rows, cols = step.elimination.restrict, self.kept_starts[: len(split.kept)], self.interior_starts
         if near:
             t, s = near.level.pairs.T
-            self._restrictions.append(
-                backend.place(near.restrict, self.kept_starts[s], self.interior_starts[t], single)
+            blocks, rows, cols = (
+                joined(blocks, near.restrict),
+                np.append(rows, self.kept_starts[s]),
+                np.append(cols, cols[t]),
             )
-        self.restrictions = [each.add_product for each in self._restrictions]
-        self._has_boundary = bool(split.boundaries.any())
-        self.nbytes = sum(each.nbytes for each in (self.local, *self._restrictions))
+        self.restriction = backend.place(blocks, rows, cols, single)
+        self.nbytes = self.local.nbytes + self.restriction.nbytes
 
     def permuted(self, rows: np.ndarray) -> Stage:
         """A first stage, for vectors that have the unknown ``i`` in the row ``rows[i]``."""
         stage, backend = copy(self), self.backend
-        stage._gather = backend.asarray(rows.astype(np.uint32))[self._gather]
+        stage._gather = backend.asarray(np.append(rows, ZERO_ROW).astype(np.int32))[self._gather]
         stage._back = self._back[backend.asarray(np.argsort(rows))]
         return stage
 
     def gather(self, below: Array, buffer: _Buffer) -> None:
         """Fill the interior, and ``kept = [boundary; 0]``."""
         self.backend.take_rows(below if self._move is None else self._move.fetch(below), self._gather, buffer.gathered)
-        if self._has_boundary:
-            buffer.whole[self._skeletons] = 0
-        else:
-            buffer.kept.fill(0.0)
 
     def add_to_kept(self, products: Sequence[Callable[[Array, Array], None]], x: Array, buffer: _Buffer) -> None:
         """Add each product with `x`, in the rows of the nodes and of their neighbours."""
         if self.halo is not None:
-            buffer.ghosts.fill(0.0)
+            self.backend.clear(buffer.ghosts)
         for add_product in products:
             add_product(x, buffer.with_ghosts)
         if self.halo is not None:
@@ -83,8 +89,7 @@ class Stage:
         """``result += restrictᵀ kept``."""
         if self.halo is not None:
             self.halo.fill_ghosts(buffer.with_ghosts)
-        for restriction in self._restrictions:
-            restriction.add_transpose_product(buffer.with_ghosts, buffer.result)
+        self.restriction.add_transpose_product(buffer.with_ghosts, buffer.result)
 
     def down(self, buffer: _Buffer, below: np.ndarray) -> None:
         """Put the result and the boundary back in the order of the rows below."""
@@ -129,7 +134,7 @@ class Sweeps:
         """`stages` run from the leaves to the root. They factor the matrix with its rows and columns over `weights`."""
         self._tree, self._stages, self._steps = tree, stages, steps
         self._weights = None if weights is None else tree.backend.asarray(weights[:, None])
-        self._spare: dict[int, list[_Buffer]] = {}  # for one column
+        self._spare: dict[int, _Work] = {}  # for one column, in each queue
 
     def solve(self, b: Array) -> Array:
         return self._in_panels(self._solve, b)
@@ -162,37 +167,45 @@ class Sweeps:
         """``Wᵀ x``, the inverse of `inv_sqrt`."""
         return self._in_panels(self._sqrt_transpose, x)
 
-    def _in_panels(self, sweep: Callable[[Array, Array, list[_Buffer]], None], vectors: Array) -> Array:
+    def _in_panels(self, sweep: Callable[[Array, Array, _Work], None], vectors: Array) -> Array:
         """Host vectors make the trip to a factor on a device, and back."""
-        backend, buffers = self._tree.backend, self._spare.pop(vectors.shape[1], None)  # no other thread gets them
-        source, result = backend.asarray(vectors), backend.xp.empty(vectors.shape)
+        backend, single = self._tree.backend, vectors.shape[1] == 1
+        work = self._spare.pop(backend.queue, None) if single else None  # taken out, so that no other thread gets it
+        source, result = backend.asarray(vectors).astype(float, copy=False), backend.xp.empty(vectors.shape)
         for first in range(0, vectors.shape[1], backend.panel):
             panel, target = source[:, first : first + backend.panel], result[:, first : first + backend.panel]
-            if buffers is None or buffers[0].whole.shape[1] != panel.shape[1]:
-                buffers = [_Buffer(stage, panel.shape[1]) for stage in self._stages]
-            sweep(panel, target, buffers)
-        if buffers and vectors.shape[1] == 1:
-            self._spare[1] = buffers
+            if work is None or work.columns != panel.shape[1]:
+                work = _Work(self._tree, self._stages, panel.shape[1])
+            sweep(panel, target, work)
+        if work and single:
+            self._spare[backend.queue] = work
         return backend_of(vectors).asarray(result)
 
-    def _solve(self, b: Array, x: Array, buffers: list[_Buffer]) -> None:
-        # The blocks that the way down reads again are those that were read last, and are still in cache.
-        self._up(b, buffers, lambda i, interior: self._stages[i].local.set_product(interior, buffers[i].result))
-        self._down(buffers, x)
+    def _solve(self, b: Array, x: Array, work: _Work) -> None:
+        self._enter(b, work.buffers)
+        work.run_solve(partial(self._solve_in_buffers, work.buffers))
+        self._leave(work.buffers, x)
 
-    def _whiten(self, b: Array, z: Array, buffers: list[_Buffer]) -> None:
+    def _solve_in_buffers(self, buffers: list[_Buffer]) -> None:
+        # The blocks that the way down reads again are those that were read last, and are still in cache.
+        self._up(buffers, lambda i, interior: self._stages[i].local.set_product(interior, buffers[i].result))
+        self._down(buffers)
+
+    def _whiten(self, b: Array, z: Array, work: _Work) -> None:
         whitened = self._tree.backend.empty(self._root_ends[-1], b.shape[1])
         parts = self._by_stage(whitened)
-        self._up(b, buffers, lambda i, interior: self._roots[i].whiten.set_product(interior, parts[i]))
+        self._enter(b, work.buffers)
+        self._up(work.buffers, lambda i, interior: self._roots[i].whiten.set_product(interior, parts[i]))
         self._labelled.give_back(whitened, z)
 
-    def _inv_sqrt(self, z: Array, x: Array, buffers: list[_Buffer]) -> None:
-        for root, buffer, part in zip(self._roots, buffers, self._by_stage(self._labelled.fetch(z)), strict=True):
+    def _inv_sqrt(self, z: Array, x: Array, work: _Work) -> None:
+        for root, buffer, part in zip(self._roots, work.buffers, self._by_stage(self._labelled.fetch(z)), strict=True):
             root.whiten.set_transpose_product(part, buffer.result)
-        self._down(buffers, x)
+        self._down(work.buffers)
+        self._leave(work.buffers, x)
 
-    def _sqrt(self, z: Array, x: Array, buffers: list[_Buffer]) -> None:
-        parts = self._by_stage(self._labelled.fetch(z))
+    def _sqrt(self, z: Array, x: Array, work: _Work) -> None:
+        buffers, parts = work.buffers, self._by_stage(self._labelled.fetch(z))
         for i in reversed(range(len(buffers))):
             stage, root, buffer = self._stages[i], self._roots[i], buffers[i]
             stage.add_to_kept([crossing.add_transpose_product for crossing in root.crossings], parts[i], buffer)
@@ -202,8 +215,8 @@ class Sweeps:
         if self._weights is not None:
             x *= self._weights
 
-    def _sqrt_transpose(self, x: Array, z: Array, buffers: list[_Buffer]) -> None:
-        whitened = self._tree.backend.empty(self._root_ends[-1], x.shape[1])
+    def _sqrt_transpose(self, x: Array, z: Array, work: _Work) -> None:
+        buffers, whitened = work.buffers, self._tree.backend.empty(self._root_ends[-1], x.shape[1])
         rows = x if self._weights is None else x * self._weights
         for stage, root, buffer, part in zip(self._stages, self._roots, buffers, self._by_stage(whitened), strict=True):
             stage.gather(rows, buffer)
@@ -216,18 +229,24 @@ class Sweeps:
             rows = buffer.kept
         self._labelled.give_back(whitened, z)
 
-    def _up(self, rows: Array, buffers: list[_Buffer], visit: Callable[[int, Array], None]) -> None:
-        rows = rows if self._weights is None else rows / self._weights
-        for i, (stage, buffer) in enumerate(zip(self._stages, buffers, strict=True)):
-            stage.gather(rows, buffer)
-            visit(i, buffer.interior)
-            stage.add_to_kept(stage.restrictions, buffer.interior, buffer)
-            rows = buffer.kept
+    def _enter(self, rows: Array, buffers: list[_Buffer]) -> None:
+        self._stages[0].gather(rows if self._weights is None else rows / self._weights, buffers[0])
 
-    def _down(self, buffers: list[_Buffer], x: Array) -> None:
+    def _up(self, buffers: list[_Buffer], visit: Callable[[int, Array], None]) -> None:
+        for i, (stage, buffer) in enumerate(zip(self._stages, buffers, strict=True)):
+            if i:
+                stage.gather(buffers[i - 1].kept, buffer)
+            visit(i, buffer.interior)
+            stage.add_to_kept([stage.restriction.add_product], buffer.interior, buffer)
+
+    def _down(self, buffers: list[_Buffer]) -> None:
         for i in reversed(range(len(buffers))):
             self._stages[i].add_from_kept(buffers[i])
-            self._stages[i].down(buffers[i], buffers[i - 1].kept if i else x)
+            if i:
+                self._stages[i].down(buffers[i], buffers[i - 1].kept)
+
+    def _leave(self, buffers: list[_Buffer], x: Array) -> None:
+        self._stages[0].down(buffers[0], x)
         if self._weights is not None:
             x /= self._weights
 

@@ -6,8 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from petsc_h2.backend.devices import backend_of
+
 _VECTORS = 32  # enough for a block product or solve to run at full speed
-_ENTRIES = 1024  # of each vector
+_ENTRIES = 1024  # the fewest of each vector
 
 
 def groups(count: int) -> Iterator[slice]:
@@ -15,13 +17,19 @@ def groups(count: int) -> Iterator[slice]:
     return (slice(start, min(start + _VECTORS, count)) for start in range(0, count, _VECTORS))
 
 
+def as_columns(rows: np.ndarray) -> np.ndarray:
+    """A copy in the layout that operators take."""
+    return backend_of(rows).xp.ascontiguousarray(rows.T)
+
+
 def column_groups(rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """Each group of rows, copied into the columns that operators take."""
-    return ((group, np.ascontiguousarray(rows[group].T)) for group in groups(len(rows)))
+    """Each group of rows, `as_columns`."""
+    return ((group, as_columns(rows[group])) for group in groups(len(rows)))
 
 
 def mix(mixer: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
-    """``out = mixer @ rows``. The two may be overlapping sets of rows of one array."""
-    width = _ENTRIES * max(256 // max(len(rows), 1), 1)
+    """``out = mixer @ rows``. The two may be overlapping sets of rows of one array. `mixer` is on the host."""
+    backend = backend_of(rows)
+    mixer, width = backend.asarray(mixer), max(2 * backend.batch_entries // max(len(rows), 1), _ENTRIES)
     for start in range(0, rows.shape[1], width):
         out[:, start : start + width] = mixer @ rows[:, start : start + width]

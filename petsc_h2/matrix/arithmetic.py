@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from petsc_h2.backend.base import Array
-from petsc_h2.backend.blocks import Blocks, blockwise
+from petsc_h2.backend.blocks import Blocks
+from petsc_h2.backend.blockwise import blockwise
 from petsc_h2.backend.dense import transposed
 from petsc_h2.matrix.bases import orthogonalize, truncate
 from petsc_h2.matrix.format import Basis, Hierarchy, both
@@ -54,7 +55,8 @@ def symmetric_part(matrix: Hierarchy) -> Hierarchy:
     for couplings, upper, lower in zip(total.couplings[0], *matrix.couplings, strict=True):
         couplings.add_at(0, couplings.cols - upper.cols, upper)
         couplings.add_at(couplings.rows - lower.rows, 0, lower)
-    total.diagonal.add_at(0, 0, blockwise(lambda block: block + transposed(block), matrix.diagonal))
+    diagonal = matrix.diagonal
+    total.diagonal.add_at(0, 0, blockwise(lambda block: block + transposed(block), diagonal.shapes, diagonal))
     return scale(truncate(orthogonalize(total)), 0.5)
 
 
@@ -71,11 +73,12 @@ def scale_diagonally(matrix: Hierarchy, left: Array, right: Array) -> Hierarchy:
     own = [each[: points.owned] for each in weights]
 
     def scaled(rows: Blocks, blocks: Blocks, cols: Blocks) -> Blocks:
-        return blockwise(lambda a, block, b: block * (a * transposed(b)), rows, blocks, cols)
+        return blockwise(lambda a, block, b: block * (a * transposed(b)), blocks.shapes, rows, blocks, cols)
 
     def basis(side: int) -> Basis:
         *above, leaves = matrix.bases[side].transfers
-        return Basis(matrix.bases[side].sizes, [*above, blockwise(lambda e, w: e * transposed(w), leaves, own[side])])
+        weighted = blockwise(lambda e, w: e * transposed(w), leaves.shapes, leaves, own[side])
+        return Basis(matrix.bases[side].sizes, [*above, weighted])
 
     def couplings(side: int) -> list[Blocks]:
         *admissible, dense = matrix.couplings[side]

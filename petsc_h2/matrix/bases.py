@@ -6,16 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Batch, Blocks, batches, blockwise, joined, side_by_side, stacked
-from petsc_h2.backend.dense import (
-    orthonormal_rows,
-    rounded_ranks,
-    sandwich,
-    times_transposed,
-    transposed,
-    triangular_factor,
-)
-from petsc_h2.backend.devices import to_host
+from petsc_h2.backend.blocks import Batch, Blocks, batches, joined, side_by_side, stacked
+from petsc_h2.backend.blockwise import products, row_bases, transposes, triangular_factors
+from petsc_h2.backend.dense import read_values, rounded_ranks
 from petsc_h2.backend.threads import one_blas_thread
 from petsc_h2.matrix.format import Basis, Hierarchy, both
 from petsc_h2.tree.partition import Partition, to_owners
@@ -28,7 +21,7 @@ _ROUNDING = 4e-15  # of the Frobenius norm of the admissible blocks; the dense o
 
 def orthogonalize(matrix: Hierarchy) -> Hierarchy:
     """The same matrix, on orthonormal bases."""
-    return _rebased(matrix, lambda side, depth, transfers: blockwise(orthonormal_rows, transfers))
+    return _rebased(matrix, lambda side, depth, transfers: row_bases(transfers))
 
 
 def frobenius_norm(orthogonal: Hierarchy) -> float:
@@ -51,17 +44,18 @@ def truncate(orthogonal: Hierarchy, threshold: float = 0.0) -> Hierarchy:
         weights = both(orthogonal.symmetric, lambda side: _weights(orthogonal, side))
 
     def choose(side: int, depth: int, transfers: Blocks) -> Blocks:
-        weighted = blockwise(np.matmul, weights[side][depth], transfers)
+        weighted = products(weights[side][depth], transfers)
         backend, ranks = weighted.backend, np.zeros_like(weighted.rows)
         vectors = Blocks(np.minimum(weighted.rows, weighted.cols), weighted.cols, backend)
 
         def decompose(batch: Batch) -> None:
-            members, shape = batch
-            _, values, right = np.linalg.svd(weighted.view(members), full_matrices=False)
-            ranks[members] = rounded_ranks(to_host((values > threshold).sum(axis=1)), min(shape))
+            members, _ = batch
+            values, right = backend.linalg.right_singular(weighted.view(members))
+            ranks[members] = rounded_ranks((read_values(values) > threshold).sum(axis=1), vectors.rows[members])
             vectors.put(members, right)
 
-        backend.map(decompose, batches(weighted.entries, weighted.rows, weighted.cols, backend=backend))
+        work = batches(weighted.entries, *weighted.shapes, backend=backend)
+        backend.map(decompose, (batch for batch in work if all(batch[1])))
         return vectors.window(0, 0, ranks, vectors.cols)
 
     return _rebased(orthogonal, choose)
@@ -73,14 +67,14 @@ def _weights(matrix: Hierarchy, side: int) -> list[Blocks]:
     weights: list[Blocks] = []
     for depth, level in enumerate(partition.levels[:-1]):
         t, s = level.nodes[level.pairs.T]
-        nodes, parts = [t, s], [blockwise(transposed, matrix.couplings[side][depth]), matrix.couplings[1 - side][depth]]
+        nodes, parts = [t, s], [transposes(matrix.couplings[side][depth]), matrix.couplings[1 - side][depth]]
         if depth:
             above = partition.levels[depth - 1]
             nodes += list(level.nodes[above.children.T])
-            parts += [blockwise(np.matmul, weights[-1], half) for half in basis.halves(partition, depth - 1)]
+            parts += [products(weights[-1], half) for half in basis.halves(partition, depth - 1)]
         keys, arrived = to_owners(partition.tree, depth, np.concatenate(nodes)[:, None], joined(*parts))
         rows = stacked(arrived, np.searchsorted(level.nodes, keys[:, 0]), basis.transfers[depth].rows)
-        weights.append(blockwise(triangular_factor, rows))
+        weights.append(triangular_factors(rows))
     return weights
 
 
@@ -90,7 +84,7 @@ def _rebased(matrix: Hierarchy, choose: Chooser) -> Hierarchy:
     def couplings(side: int) -> list[Blocks]:
         left, right, old = swept[side][1], swept[1 - side][1], matrix.couplings[side]
         return [
-            blockwise(sandwich, left[depth][level.pairs[:, 0]], old[depth], right[depth][level.pairs[:, 1]])
+            products(left[depth][level.pairs[:, 0]], old[depth], right[depth][level.pairs[:, 1]].T)
             for depth, level in enumerate(partition.levels[:-1])
         ] + old[-1:]
 
@@ -108,7 +102,7 @@ def _sweep_up(partition: Partition, basis: Basis, side: int, choose: Chooser) ->
         level, old = partition.levels[depth], basis.transfers[depth]
         if changes:  # express the old basis in the children's new ones
             halves = zip(basis.halves(partition, depth), level.children.T, strict=True)
-            old = side_by_side(*(blockwise(times_transposed, half, changes[0][child]) for half, child in halves))
+            old = side_by_side(*(products(half, changes[0][child].T) for half, child in halves))
         transfers.insert(0, choose(side, depth, old))
-        changes.insert(0, level.share(blockwise(times_transposed, transfers[0], old)))
+        changes.insert(0, level.share(products(transfers[0], old.T)))
     return Basis.of(partition, transfers), changes

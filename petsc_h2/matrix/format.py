@@ -9,9 +9,8 @@ from typing import TypeVar
 import numpy as np
 
 from petsc_h2.backend.base import Array, Backend
-from petsc_h2.backend.blocks import Blocks, blockwise
-from petsc_h2.backend.compiled import CPU
-from petsc_h2.backend.dense import transposed
+from petsc_h2.backend.blocks import Blocks
+from petsc_h2.backend.blockwise import blockwise, transposes
 from petsc_h2.backend.packed import Packed
 from petsc_h2.tree.partition import Partition
 
@@ -89,8 +88,8 @@ class Hierarchy:
         return stored.unpacked() if isinstance(stored, Packed) else stored
 
     def packed(self) -> Hierarchy:
-        """The same matrix, with symmetric diagonal blocks stored once if on the CPU. They can no longer be filled."""
-        if not self.symmetric or self.backend is not CPU or isinstance(self.stored_diagonal, Packed):
+        """The same matrix, with symmetric diagonal blocks stored once. They can no longer be filled."""
+        if not self.symmetric or isinstance(self.stored_diagonal, Packed):
             return self
         return replace(self, stored_diagonal=Packed.of(self.stored_diagonal))
 
@@ -108,7 +107,7 @@ class Hierarchy:
 
         bases = both(self.symmetric, lambda side: Basis(self.bases[side].sizes, moved(self.bases[side].transfers)))
         couplings = both(self.symmetric, lambda side: moved(self.couplings[side]))
-        return Hierarchy(self.partition, bases, couplings, self.diagonal.on(backend))
+        return Hierarchy(self.partition, bases, couplings, self.stored_diagonal.on(backend))
 
     @property
     def symmetric(self) -> bool:
@@ -128,10 +127,12 @@ class Hierarchy:
         if self.symmetric:
             return self
         (rows, cols), (upper, lower) = self.bases, self.couplings
-        return Hierarchy(self.partition, (cols, rows), (lower, upper), blockwise(transposed, self.diagonal))
+        return Hierarchy(self.partition, (cols, rows), (lower, upper), transposes(self.diagonal))
 
     def diagonal_entries(self) -> Array:
-        return blockwise(lambda block: np.diagonal(block, axis1=1, axis2=2)[:, None], self.diagonal).flat()
+        blocks = self.diagonal
+        shape = np.ones_like(blocks.rows), blocks.cols
+        return blockwise(lambda block: np.diagonal(block, axis1=1, axis2=2)[:, None], shape, blocks).flat()
 
     def largest_ranks(self) -> tuple[int, ...]:
         """The largest basis on each level, from the children of the root to the leaves. Collective."""

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from petsc_h2.backend.base import Array
-from petsc_h2.backend.blocks import Blocks, blockwise, side_by_side
-from petsc_h2.backend.dense import orthonormal_rows, transposed
+from petsc_h2.backend.blocks import Blocks, side_by_side
+from petsc_h2.backend.blockwise import blockwise, products, row_bases, transposes
+from petsc_h2.backend.dense import transposed
 from petsc_h2.backend.devices import to_host
 from petsc_h2.backend.threads import one_blas_thread
 from petsc_h2.matrix.format import Basis, Hierarchy, both
@@ -23,7 +26,7 @@ def outer_product(
     weights = partition.tree.backend.asarray(signs)
 
     def product(a: Blocks, b: Blocks) -> Blocks:
-        return blockwise(lambda x, y: (transposed(x) * weights) @ y, a, b)
+        return blockwise(lambda x, y: (transposed(x) * weights) @ y, (a.cols, b.cols), a, b)
 
     with one_blas_thread():
         nested = both(symmetric, lambda side: _nested(partition, (left, right)[side], only or 1))
@@ -40,14 +43,15 @@ def outer_product(
 
 def _nested(partition: Partition, factor: Array, top: int) -> tuple[Basis, list[Blocks]]:
     """A basis that spans the factor on the levels from `top` down, and for each slot ``factor_tᵀ U_t``."""
-    below = blockwise(transposed, partition.leaf_blocks(partition.tree.backend.asarray(factor)))
+    below = transposes(partition.leaf_blocks(partition.tree.backend.asarray(factor)))
     transfers, coefficients = [], [partition.points.share(below)]
     for depth in reversed(range(partition.tree.depth + 1)):
         level = partition.levels[depth]
         if depth < partition.tree.depth:
             below = side_by_side(*(coefficients[-1][child] for child in level.children.T))
-        used = to_host(blockwise(lambda block: block.any(axis=(1, 2), keepdims=True), below).flat()) > 0
-        rows = blockwise(orthonormal_rows, below)
-        transfers.append(rows.window(0, 0, rows.rows * (used & (depth >= top)), rows.cols))
-        coefficients.append(level.share(blockwise(lambda block, q: block @ transposed(q), below, transfers[-1])))
+        ones = np.ones_like(below.rows)
+        used = to_host(blockwise(lambda block: 1.0 * block.any(axis=(1, 2), keepdims=True), (ones, ones), below).flat())
+        rows = row_bases(below)
+        transfers.append(rows.window(0, 0, rows.rows * ((used > 0) & (depth >= top)), rows.cols))
+        coefficients.append(level.share(products(below, transfers[-1].T)))
     return Basis.of(partition, transfers[::-1]), coefficients[::-1]

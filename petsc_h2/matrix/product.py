@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
+from functools import partial
 from itertools import accumulate, pairwise
 
 from petsc_h2.backend.base import Array, Backend
@@ -10,6 +12,7 @@ from petsc_h2.backend.blocks import starts_of
 from petsc_h2.backend.packed import Packed
 from petsc_h2.matrix.format import Basis, Hierarchy, both
 from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.exchange import Finish, nothing
 from petsc_h2.tree.partition import Level
 
@@ -36,7 +39,11 @@ class _PlacedBasis:
 class _Work:
     """The coefficients of ``x`` and of ``y`` on each level. The last level is the vectors, with their ghosts."""
 
-    def __init__(self, rows: _PlacedBasis, cols: _PlacedBasis, count: int, columns: int, backend: Backend) -> None:
+    def __init__(
+        self, rows: _PlacedBasis, cols: _PlacedBasis, tree: ClusterTree, columns: int, backend: Backend
+    ) -> None:
+        count = tree.local_size
+        self.run = backend.replayer() if columns == 1 and tree.team.size == 1 else operator.call
         x, y = backend.empty(cols.length, columns), backend.empty(rows.length, columns)
         self.columns, self.nbytes = columns, x.nbytes + y.nbytes
         self.x, self.y = [x[segment] for segment in cols.segments], [y[segment] for segment in rows.segments]
@@ -66,7 +73,7 @@ class Product:
                     blocks = backend.place(couplings, placed[side].starts[depth][t], placed[1 - side].starts[depth][s])
                     one_sided = blocks.add_transpose_product if side else blocks.add_product
                     self._across[depth].append(blocks.add_mirrored_product if matrix.symmetric else one_sided)
-        self._spare: dict[bool, _Work] = {}  # for one column, and for several
+        self._spare: dict[tuple[int, bool], _Work] = {}  # in each queue, for one column and for several
 
     def __call__(self, vectors: Array, sparse: SparseTerm | None = None, user_order: bool = False) -> Array:
         """``(H + sparse) vectors``. The copies into and out of the work space can also change the order."""
@@ -79,22 +86,23 @@ class Product:
                 self._tree.from_user(source, work.input)
             else:
                 work.input[:] = source
-            self._sweep(work)
+            work.run(partial(self._sweep, work))
             if sparse:
-                work.output += sparse @ work.input
+                sparse.add_product(work.input, work.output)
             if user_order:
                 self._tree.to_user(work.output, target)
             else:
                 target[:] = work.output
         if work and (work.columns == 1 or work.nbytes <= _KEPT_BYTES):
-            self._spare[work.columns == 1] = work
+            self._spare[self._backend.queue, work.columns == 1] = work
         return result
 
     def _borrow(self, columns: int, last: _Work | None) -> _Work:
-        work = last or self._spare.pop(columns == 1, None)  # taken out, so that no other thread gets it
+        # It is taken out, so that no other thread gets it.
+        work = last or self._spare.pop((self._backend.queue, columns == 1), None)
         if work and work.columns == columns:
             return work
-        return _Work(self._rows, self._cols, self._tree.local_size, columns, self._backend)
+        return _Work(self._rows, self._cols, self._tree, columns, self._backend)
 
     def _sweep(self, work: _Work) -> None:
         rows, cols, x, y = self._rows, self._cols, work.x, work.y
@@ -114,7 +122,7 @@ class Product:
             cols.restrictions[level - 1].set_product(x[level], x[level - 1])
 
         for sums in work.sums:
-            sums.fill(0.0)
+            self._backend.clear(sums)
         adding: Finish = nothing
         for level in range(1, points + 1):
             # Across: y_t = Σ S_ts x_s, while the level above is on its way.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Blocks, blockwise, joined
-from petsc_h2.backend.dense import transposed
+from petsc_h2.backend.blocks import Blocks, joined
+from petsc_h2.backend.blockwise import products
 from petsc_h2.backend.threads import one_blas_thread
 from petsc_h2.matrix.format import Basis, Hierarchy, both
 from petsc_h2.tree.partition import Partition, pair_keys, to_owners, view
@@ -49,5 +49,5 @@ def _split(matrix: Hierarchy, side: int, depth: int, pairs: np.ndarray, coupling
     for j, columns in enumerate(map(level.share, right)):
         for i, rows in enumerate(left):
             new_pairs.append(pairs if at_leaves else 2 * pairs + [i, j])
-            blocks.append(blockwise(lambda a, middle, b: transposed(a) @ middle @ b, rows[t], couplings, columns[s]))
+            blocks.append(products(rows[t].T, couplings, columns[s]))
     return np.concatenate(new_pairs), joined(*blocks)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from petsc_h2.backend.base import Array, Backend
+from petsc_h2.backend.base import Array, Backend, SparseOperator
 from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.exchange import Exchange, owners_of
@@ -31,7 +30,7 @@ class SparseTerm:
     def _hold(self, tree: ClusterTree, rows: sp.csr_array) -> None:
         self.tree, self._rows = tree, rows
         self._rows.eliminate_zeros()
-        self._placed: dict[Backend, Any] = {}
+        self._placed: dict[Backend, SparseOperator] = {}
 
     def _with_rows(self, rows: sp.csr_array, symmetric: bool) -> SparseTerm:
         """Another term, from this rank's rows. That it is `symmetric` to the last bit spares later checks."""
@@ -72,13 +71,20 @@ class SparseTerm:
         return self._with_rows(self._rows + other._rows, self._exactly_symmetric and other._exactly_symmetric)
 
     def __matmul__(self, x: Array) -> Array:
-        (compact, columns), backend = self._product_plan, backend_of(x)
-        wanted = columns.fetch(x)
-        if not wanted.size:  # spare cuSPARSE the empty shapes
-            return backend.xp.zeros(x.shape)
+        return self._on(backend_of(x)) @ self._wanted(x)
+
+    def add_product(self, x: Array, y: Array) -> None:
+        """``y += S x``, for a C-ordered ``y``."""
+        self._on(backend_of(x)).add_product(self._wanted(x), y)
+
+    def _on(self, backend: Backend) -> SparseOperator:
         if backend not in self._placed:
-            self._placed[backend] = backend.sparse(compact)
-        return self._placed[backend] @ wanted
+            self._placed[backend] = backend.sparse(self._rows if self.tree.team.size == 1 else self._product_plan[0])
+        return self._placed[backend]
+
+    def _wanted(self, x: Array) -> Array:
+        """The rows that the local entries multiply."""
+        return x if self.tree.team.size == 1 else self._product_plan[1].fetch(x)
 
     def transposed(self) -> SparseTerm:
         rows, cols, values = self.entries()

@@ -47,7 +47,7 @@ class Adaptive:
     def __init__(self, system: System, settings: PCSettings, say: Callable[[str], None]) -> None:
         tree = system.partition.tree
         self.settings, self._team = settings, tree.team
-        self.memory = Memory(tree.team, tree.local_size, settings.recycle)
+        self.memory = Memory(tree.team, tree.local_size, settings.recycle, tree.backend)
         self.contest = Contest(system, say)
         self.ledger = Ledger(tree.n, least_columns(tree))
         self.samples: Samples | None = None  # None if the Hessian has moved away from them

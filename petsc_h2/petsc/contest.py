@@ -149,11 +149,15 @@ class Contest:
 
     def _fit(self, system: System, sampled: Sampled | None) -> Scaling:
         if not self._scaler.count:
-            return Scaling(np.full(system.partition.tree.local_size, self._first_level))
+            return Scaling(self._first_level * _ones(system))
         return self._scaler.fit(system.shifted_exact(), sampled.matrix if sampled else None, system.free)
 
 
+def _ones(system: System) -> np.ndarray:
+    return system.partition.tree.backend.xp.ones(system.partition.tree.local_size)
+
+
 def _plain_models(system: System) -> dict[str, Model]:
-    ones = np.ones(system.partition.tree.local_size)
+    ones = _ones(system)
     models = {_PMAT: Model(system, Scaling(0 * ones))} if system.has_exact else {}
     return models | {_IDENTITY: Model(system, Scaling(ones, 0.0))}

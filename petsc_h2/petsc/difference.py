@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from petsc_h2.backend.devices import backend_of
 from petsc_h2.matrix.norms import column_size
 from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
@@ -22,25 +21,24 @@ class Difference:
     def __init__(self, hessian: Operator, exact: SparseTerm, size: float | None = None) -> None:
         """`size` is the Frobenius norm of the difference, which the first products measure if it is None."""
         self._hessian, self._exact, self.size = hessian, exact, size
-        self.free = self._free_rows()
+        self._find_free_rows()
         self.repeated = 0  # products that were spent before the pinned rows were known
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         team, subtracted = self._exact.tree.team, self.subtracted(x)
-        free = backend_of(x).asarray(self.free)
-        y = self._hessian(x * free) * free - subtracted
+        y = self._hessian(x * self._mask) * self._mask - subtracted
         if self.size is None:
             trusted = np.abs(y).max(axis=1) > _ROUNDING * np.abs(subtracted).max(axis=1)
             self.size = column_size(team, y[trusted])
-            self.free = self._free_rows()
+            self._find_free_rows()
             if team.any(not self.free.all()):
                 self.repeated = x.shape[1]
                 return self(x)
         return y
 
     def subtracted(self, x: np.ndarray) -> np.ndarray:
-        free = backend_of(x).asarray(self.free)
-        return (self._exact @ (x * free)) * free
+        return (self._exact @ (x * self._mask)) * self._mask
 
-    def _free_rows(self) -> np.ndarray:
-        return (self._exact.diagonal_excess() <= _PINNING * (self.size or np.inf))[:, None]
+    def _find_free_rows(self) -> None:
+        self.free = (self._exact.diagonal_excess() <= _PINNING * (self.size or np.inf))[:, None]
+        self._mask = self._exact.tree.backend.asarray(self.free)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from petsc_h2.api.petsc_vectors import read_vec
 from petsc_h2.matrix.norms import column_size
 from petsc_h2.petsc.adaptive import Solve
 from petsc_h2.petsc.system import System
@@ -27,13 +28,13 @@ class Watch:
     """One solve. Methods are collective."""
 
     def __init__(self, system: System, ksp: Any, b: Any, x: Any, capacity: int) -> None:
-        self._system, self._x = system, x
+        self._system, self._x, self._backend = system, x, system.partition.tree.backend
         self._seen: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=capacity)
         rtol, atol, _, max_iterations = ksp.getTolerances()
-        residual, team = system.enter(b.array_r), system.partition.tree.team
+        residual, team = self._read(b), system.partition.tree.team
         guessed = ksp.getInitialGuessNonzero() and x.norm() > 0
         if guessed:
-            residual -= system.product(system.enter(x.array_r))
+            residual -= system.product(self._read(x))
         size = column_size(team, residual)
         # An absolute tolerance in the norm of the preconditioner says nothing of the true residual.
         plain = ksp.getNormType() == ksp.NormType.UNPRECONDITIONED
@@ -45,17 +46,21 @@ class Watch:
     def see(self, residual: np.ndarray) -> None:
         """The PC is being applied to it, in tree order."""
         if self.solve.watched:
-            self._seen.append((self._system.enter(self._x.array_r)[:, 0], residual[:, 0].copy()))
+            self._seen.append((self._read(self._x)[:, 0], residual[:, 0].copy()))
 
     def outcome(self, ksp: Any) -> tuple[np.ndarray, np.ndarray, int, bool]:
         """The arguments of `Adaptive.finish`."""
-        shape = len(self._seen), len(self.solve.residual)
-        iterates, residuals = (np.reshape([each[i] for each in self._seen], shape) for i in (0, 1))
+        iterates, residuals = self._backend.xp.empty((2, len(self._seen), len(self.solve.residual)))
+        for i, pair in enumerate(self._seen):
+            iterates[i], residuals[i] = pair
         # Where the iterate did not move, the PC was applied to something else, such as b for its norm.
-        steps = np.diff(iterates, axis=0)
+        steps = iterates[1:] - iterates[:-1]
         still = np.flatnonzero(self._system.partition.tree.team.sum(np.abs(steps).sum(axis=1)) == 0)
         first = still[-1] + 1 if len(still) else 0
         names = "CONVERGED_STEP_LENGTH", "CONVERGED_NEG_CURVE", "DIVERGED_INDEFINITE_MAT"
         names_in_3_18 = "CONVERGED_CG_CONSTRAINED", "CONVERGED_CG_NEG_CURVE"
         cut = [getattr(ksp.ConvergedReason, name, None) for name in names + names_in_3_18]
         return steps[first:], residuals[first:], ksp.getIterationNumber(), ksp.getConvergedReason() in cut
+
+    def _read(self, vec: Any) -> np.ndarray:
+        return self._system.enter(read_vec(vec, self._backend))

@@ -63,7 +63,7 @@ class Model:
         `solved` is `solve` of the images.
         """
         pairs = (directions, self._apply(directions)), (images, solved)
-        dots = np.array([np.einsum("ij,ij->j", *pair) for pair in pairs])
+        dots = np.stack([np.einsum("ij,ij->j", *pair) for pair in pairs])
         above, below = np.abs(self.system.partition.tree.team.sum(dots)).mean(axis=1)
         return (above * below, np.sqrt(above / below)) if 0 < above * below < np.inf else (np.inf, 1.0)
 

@@ -7,6 +7,7 @@ from typing import Any
 from petsc_h2.api.checks import is_petsc
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.api.petsc_vectors import read_vec, write_vec
+from petsc_h2.backend.devices import to_host
 from petsc_h2.petsc.mat import matrix_inside
 from petsc_h2.petsc.options import from_options, print_help
 from petsc_h2.petsc.reporting import show
@@ -46,7 +47,7 @@ class PC:
         _sweep(pc, "transpose", x, y)
 
     def matApply(self, pc: Any, x: Any, y: Any) -> None:
-        y.getDenseArray()[:] = _state(pc).apply(pc, "solve", x.getDenseArray(readonly=True))
+        y.getDenseArray()[:] = to_host(_state(pc).apply(pc, "solve", x.getDenseArray(readonly=True)))
 
     def applySymmetricLeft(self, pc: Any, x: Any, y: Any) -> None:
         _sweep(pc, "whiten", x, y)

@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
+from petsc_h2.invert.tall import as_columns
 from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.cluster import ClusterTree
@@ -34,13 +36,16 @@ class Scaler:
     """
 
     def __init__(self, tree: ClusterTree) -> None:
-        self._team, self._n = tree.team, tree.n
+        self._team, self._n, self._backend = tree.team, tree.n, tree.backend
         self._patch_size = tree.n / (4 << tree.depth)
         patches = tree.nodes_of(tree.depth + 2, tree.positions)
-        self._patches = patches - patches[:1].sum()
-        self._patch_sizes = np.bincount(self._patches)
+        patches -= patches[:1].sum()
+        sizes = np.bincount(patches)
+        self._patches, self._patch_sizes = tree.backend.asarray(patches), tree.backend.asarray(1.0 * sizes)
+        members = np.ones(len(patches)), np.arange(len(patches)), np.append(0, np.cumsum(sizes))
+        self._patch_sums = tree.backend.sparse(sp.csr_array(members, shape=(len(sizes), len(patches))))
         # Rings of rows: directions, their images under `_exact`, and the rest of their images.
-        self._window = np.zeros((3, _WINDOW, tree.local_size))
+        self._window = tree.backend.xp.zeros((3, _WINDOW, tree.local_size))
         self._exact: SparseTerm | None = None
         self.count = 0  # of all directions so far
 
@@ -50,7 +55,9 @@ class Scaler:
         self.count += len(directions)
         directions, images = directions[-_WINDOW:], images[-_WINDOW:]
         known = _applied(exact.__matmul__, directions)
-        self._window[:, np.arange(self.count - len(known), self.count) % _WINDOW] = directions, known, images - known
+        slots = self._backend.asarray(np.arange(self.count - len(known), self.count) % _WINDOW)
+        for ring, rows in zip(self._window, (directions, known, images - known), strict=True):
+            ring[slots] = rows
 
     def unit_pairs(self, exact: SparseTerm, free: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The directions of positive curvature, scaled to 1, and their images, as columns."""
@@ -59,9 +66,9 @@ class Scaler:
         if free is not None:
             directions, images = directions * free, images * free
         curvatures = self._dots(directions, images)
-        kept = curvatures > 0
-        scales = curvatures[kept, None] ** -0.5
-        return np.ascontiguousarray((directions[kept] * scales).T), np.ascontiguousarray((images[kept] * scales).T)
+        positive = np.flatnonzero(curvatures > 0)
+        kept, scales = self._backend.asarray(positive), self._backend.asarray(curvatures[positive, None] ** -0.5)
+        return as_columns(directions[kept] * scales), as_columns(images[kept] * scales)
 
     def fit(self, exact: SparseTerm, sampled: Operator | None, free: np.ndarray | None) -> Scaling:
         (directions, known, rest), share = self._rows(exact), 1.0
@@ -82,7 +89,7 @@ class Scaler:
         below, above = self._in_patches(directions, 1 / sizes), self._in_patches(rest, sizes / curvatures)
         shape = np.sqrt(above / np.where(below > 0, below, np.inf))
         weights = self._patch_sizes * (shape > 0)
-        count, logarithms = self._team.sum(np.array([weights.sum(), weights @ np.log(np.where(shape > 0, shape, 1))]))
+        count, logarithms = self._team.sum(np.stack([weights.sum(), weights @ np.log(np.where(shape > 0, shape, 1))]))
         usual = np.exp(logarithms / count) if count else 1.0
         shape = np.where(below > 0, np.clip(shape / usual, 1 / _RANGE, _RANGE), 1.0)
         chance = max(_CHANCE, 2 / np.sqrt(self._patch_size * len(directions)))
@@ -116,12 +123,12 @@ class Scaler:
 
     def _in_patches(self, rows: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """The sum of the squares of the scaled rows, over each patch."""
-        scaled = scales[:, None] * rows
-        return np.bincount(self._patches, np.einsum("ij,ij->j", scaled, scaled))
+        scaled = self._backend.asarray(scales[:, None]) * rows
+        return self._patch_sums @ np.einsum("ij,ij->j", scaled, scaled)
 
 
 def _applied(operator: Operator, rows: np.ndarray) -> np.ndarray:
-    return operator(np.ascontiguousarray(rows.T)).T
+    return operator(as_columns(rows)).T
 
 
 def _geometric_mean(values: np.ndarray) -> float:

@@ -54,9 +54,10 @@ class State:
 
     @property
     def backend(self) -> Backend:
-        """Where `apply` wants its vectors. The directions that a solve is watched for are kept on the host."""
-        inverse = self._tracker.inverse
-        return CPU if inverse is None or self._watch is not None else inverse._tree.backend
+        """Where `apply` wants its vectors."""
+        if self._system is not None:
+            return self._system.partition.tree.backend
+        return CPU if self._tracker.inverse is None else self._tracker.inverse._tree.backend
 
     def reset(self) -> None:
         self._tracker.release()

@@ -12,7 +12,7 @@ import numpy as np
 from petsc_h2.api.checks import resolve_team
 from petsc_h2.api.compress import make_partition
 from petsc_h2.api.operators import block_function, check_mat, in_tree_order, is_sparse_mat, sparse_term
-from petsc_h2.backend.devices import backend_of, to_host
+from petsc_h2.backend.devices import backend_of
 from petsc_h2.build.settings import Settings
 from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
@@ -28,7 +28,10 @@ from petsc_h2.tree.random import gaussian_columns
 
 @dataclass(frozen=True)
 class System:
-    """Vectors in tree order have all rows, with zeros in those that are not free. All is collective."""
+    """Vectors in tree order have all rows, with zeros in those that are not free, and live on the tree's backend.
+
+    All is collective.
+    """
 
     partition: Partition
     hessian: Operator  # the whole one
@@ -50,11 +53,12 @@ class System:
     def enter(self, x: np.ndarray) -> np.ndarray:
         """From the solver's rows to a block in tree order."""
         tree = self.partition.tree
-        return tree.from_user(_spread(x[:, None] if x.ndim == 1 else x, self.chosen, tree.user_size))
+        block = tree.backend.asarray(x[:, None] if x.ndim == 1 else x)
+        return tree.from_user(_spread(block, self._chosen_there, tree.user_size))
 
     def leave(self, block: np.ndarray) -> np.ndarray:
         rows = self.partition.tree.to_user(block)
-        return rows if self.chosen is None else rows[backend_of(rows).asarray(self.chosen)]
+        return rows if self.chosen is None else rows[self._chosen_there]
 
     def shifted_exact(self) -> SparseTerm:
         return self._shifted if self.shift else self.exact
@@ -70,6 +74,10 @@ class System:
     def exact_product(self, block: np.ndarray) -> np.ndarray:
         """With `shifted_exact`, on the free rows."""
         return self.on_free(self.shifted_exact() @ block)
+
+    @cached_property
+    def _chosen_there(self) -> np.ndarray | None:
+        return None if self.chosen is None else self.partition.tree.backend.asarray(self.chosen)
 
     @cached_property
     def _shifted(self) -> SparseTerm:
@@ -103,7 +111,8 @@ class Reader:
             return system
 
         function = self._counted(block_function(team, reduced, len(chosen)))
-        product = in_tree_order(tree, lambda x: _spread(function(x[chosen]), chosen, tree.user_size))
+        rows = tree.backend.asarray(chosen)
+        product = in_tree_order(tree, lambda x: _spread(function(x[rows]), rows, tree.user_size))
         shift = 0.0
         if system.has_exact and is_sparse_mat(reduced_pmat):
             gains = reduced_pmat.getDiagonal().array - pmat.getDiagonal().array[chosen]
@@ -118,7 +127,7 @@ class Reader:
         exact = self._exact_for(tree, pmat)
         if self._constrained is not None and _keeps_zero(hessian, tree, self._constrained[0]):
             pinned, exact = self._constrained
-            hessian = _without_columns(hessian, pinned, exact.diagonal())
+            hessian = _without_columns(hessian, tree, pinned, exact.diagonal())
         return System(partition, hessian, exact, is_sparse_mat(pmat), hessian, settings.precision == "single")
 
     def _partition_for(self, pc: Any, amat: Any, pmat: Any, settings: Settings) -> Partition:
@@ -167,24 +176,19 @@ class Reader:
 
 def _keeps_zero(hessian: Operator, tree: ClusterTree, pinned: np.ndarray) -> bool:
     """Whether they are Dirichlet rows of the Hessian too. It costs a product."""
-    probe = to_host(gaussian_columns(tree, 1, 0)) * ~pinned[:, None]
-    return not tree.team.any(hessian(probe)[pinned].any())
+    mask = tree.backend.asarray(pinned[:, None])
+    return not tree.team.any((hessian(gaussian_columns(tree, 1, 0) * ~mask) * mask).any())
 
 
-def _without_columns(hessian: Operator, pinned: np.ndarray, diagonal: np.ndarray) -> Operator:
+def _without_columns(hessian: Operator, tree: ClusterTree, pinned: np.ndarray, diagonal: np.ndarray) -> Operator:
     """Symmetric again, and the same on vectors that vanish in the `pinned` rows, as a Newton step's do."""
-
-    def apply(x: np.ndarray) -> np.ndarray:
-        free, entries = (backend_of(x).asarray(each[:, None]) for each in (1.0 - pinned, pinned * diagonal))
-        return free * hessian(free * x) + entries * x
-
-    return apply
+    free, entries = (tree.backend.asarray(each[:, None]) for each in (1.0 - pinned, pinned * diagonal))
+    return lambda x: free * hessian(free * x) + entries * x
 
 
 def _spread(block: np.ndarray, chosen: np.ndarray | None, rows: int) -> np.ndarray:
     if chosen is None:
         return block
-    backend = backend_of(block)
-    spread = backend.xp.zeros((rows, block.shape[1]))
-    spread[backend.asarray(chosen)] = block
+    spread = backend_of(block).xp.zeros((rows, block.shape[1]))
+    spread[chosen] = block
     return spread

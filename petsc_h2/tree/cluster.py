@@ -85,7 +85,8 @@ class ClusterTree:
         return -(-self._first_leaves >> (self.depth - level))
 
     def nodes_of(self, level: int, positions: np.ndarray) -> np.ndarray:
-        return owners_of(self.node_starts(level), positions)
+        """The node of that level in which each position lies: the inverse of `node_starts`."""
+        return (((positions.astype(np.int64, copy=False) + 1) << level) - 1) // self.n
 
     def from_user(self, rows: Array, out: Array | None = None) -> Array:
         """A copy of the user's rows, in tree order and on the ranks that own them. Collective."""

@@ -78,7 +78,7 @@ class Exchange:
     def _serial_rows(self, backend: Backend) -> Array:
         """On one rank, the gather and the scatter fold into one gather."""
         if backend not in self._gathers:
-            rows = np.empty(len(self.sends[0]), np.uint32 if self.sends[0].max(initial=0) < 1 << 32 else np.uint64)
+            rows = np.empty(len(self.sends[0]), np.int32)
             rows[self.receives[0]] = self.sends[0]
             self._gathers[backend] = backend.asarray(rows)
         return self._gathers[backend]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_h2.backend.blocks import Blocks, blockwise, joined
-from petsc_h2.backend.dense import transposed
+from petsc_h2.backend.blocks import Blocks, joined
+from petsc_h2.backend.blockwise import transposes
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.partition import pair_keys, to_owners
 
@@ -26,7 +26,7 @@ class Links:
         return Links(np.concatenate([self.pairs, other.pairs]), joined(self.blocks, other.blocks))
 
     def transposed(self) -> Links:
-        return Links(self.pairs[:, ::-1], blockwise(transposed, self.blocks))
+        return Links(self.pairs[:, ::-1], transposes(self.blocks))
 
     def at_owners(self, tree: ClusterTree, depth: int) -> Links:
         """Each on the owner of its row node. Collective."""

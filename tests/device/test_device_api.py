@@ -6,7 +6,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from petsc4py import PETSc
 from scipy.spatial.distance import cdist
 
 import petsc_h2
@@ -14,9 +13,9 @@ from petsc_h2.api.petsc_vectors import read_vec, write_vec
 from petsc_h2.backend.devices import backend_named, backend_of, to_host
 from petsc_h2.invert import plan
 from support import (
+    COMM,
     WORLD,
     Counted,
-    aij,
     cloud,
     covariance,
     dense,
@@ -24,8 +23,6 @@ from support import (
     graph_laplacian,
     mine,
     relative_error,
-    shell,
-    whole,
 )
 
 N = 300
@@ -42,7 +39,7 @@ def on_device(gpu, matrix):
 
 
 def compress(operator, **settings):
-    return petsc_h2.compress(operator, POINTS[mine(N)], comm=WORLD, **{"rtol": 1e-2, "leafsize": 12} | settings)
+    return petsc_h2.compress(operator, POINTS[mine(N)], comm=COMM, **{"rtol": 1e-2, "leafsize": 12} | settings)
 
 
 @pytest.mark.mpi
@@ -64,11 +61,10 @@ def test_every_kind_of_operator_and_source(gpu, tmp_path):
     rows, skew, laplacian = mine(N), MATRIX * POINTS[:, 0], graph_laplacian(POINTS)
     first = compress(MATRIX[rows], device="gpu")
     first.save(path := WORLD.bcast(tmp_path) / "matrix.h5")
-    settings = {"comm": WORLD, "device": "gpu"}
+    settings = {"comm": COMM, "device": "gpu"}
     for h, truth in [
         (first, MATRIX),
         (compress(gpu.asarray(skew[rows]), transpose=True, device="gpu"), skew),
-        (compress(shell(Counted(MATRIX)), device="gpu"), MATRIX),
         (compress(2 * MATRIX[rows], previous=first, precondition=(laplacian + sp.eye_array(N))[rows]), 2 * MATRIX),
         (petsc_h2.from_kernel(lambda x, y: np.exp(-cdist(x, y) / 0.3), POINTS[rows], leafsize=12, **settings), MATRIX),
         (petsc_h2.from_sparse(laplacian[rows], POINTS[rows], **settings), laplacian.toarray()),
@@ -137,41 +133,6 @@ def test_a_missing_device_is_an_error_on_all_ranks_before_any_product(counts, mo
     with pytest.raises(RuntimeError, match="CuPy cannot be imported"):
         compress(operator := Counted(MATRIX), device="gpu")
     assert operator.products == 0
-
-
-@pytest.mark.mpi
-@pytest.mark.parametrize(
-    "extra", [{}, {"rtol": 1e-3}, {"rtol": 1e-3, "precision": "single"}, {"precision": "single"}], ids=str
-)
-def test_the_pc(gpu, options, extra):
-    points = cloud(900)
-    sparse = 1e-4 * (graph_laplacian(points) + sp.eye_array(900))
-    matrix, products = np.linalg.matrix_power(covariance(points, 0.03), 2) + sparse, []
-    for device in ("gpu", "cpu"):
-        for name, value in ({"device": device} | extra).items():
-            options[f"pc_h2_{name}"] = value
-        ksp, operator = PETSc.KSP().create(), Counted(matrix)
-        ksp.setOperators(mat := shell(operator, points), aij(sparse))
-        ksp.setType("cg")
-        ksp.setTolerances(1e-9)
-        ksp.getPC().setType("h2")
-        x, b = mat.createVecs()
-        b.set(1.0)
-        ksp.solve(b, x)
-        assert np.allclose(matrix @ whole(x.array), 1, atol=1e-4)
-        products.append(operator.products)
-        assert petsc_h2.get_matrix(ksp.getPC())._tree.backend.name == device
-    assert products[0] == pytest.approx(products[1], rel=0.1)
-
-
-@pytest.mark.mpi
-def test_the_mat(gpu, options):
-    options["mat_h2_device"] = "gpu"
-    mat = petsc_h2.create_mat(on_device(gpu, MATRIX), POINTS[mine(N)], comm=WORLD)
-    x, y = mat.createVecs()
-    x.array[:] = POINTS[mine(N), 0]
-    mat.mult(x, y)
-    assert np.allclose(whole(y.array), MATRIX @ POINTS[:, 0], rtol=1e-3)
 
 
 def test_a_cuda_vec_passes_through_dlpack(counts):

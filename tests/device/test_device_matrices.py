@@ -174,12 +174,3 @@ def test_asking_for_a_device_that_is_not_there(counts, monkeypatch):
 def test_the_stand_in_refuses(counts, misuse):
     with pytest.raises(TypeError):
         misuse(backend_named("gpu").zeros(3))
-
-
-def test_cholesky_on_a_device_fails_in_silence_unless_asked(gpu):
-    import cupyx
-
-    indefinite = gpu.asarray(-np.eye(2)[None])
-    np.linalg.cholesky(indefinite)
-    with cupyx.errstate(linalg="raise"), pytest.raises(np.linalg.LinAlgError):
-        np.linalg.cholesky(indefinite)

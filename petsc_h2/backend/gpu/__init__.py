@@ -1,0 +1,1 @@
+"""The GPU backend: CuPy arrays, and our own CUDA kernels, which NVRTC compiles at first use."""
