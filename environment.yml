@@ -8,6 +8,7 @@ dependencies:
   - petsc4py
   - mpich
   - mpi4py
+  - liblapack=*=*openblas  # else it may be the reference LAPACK on BLIS, which factors several times slower
   - numpy
   - scipy
   - numba

@@ -7,7 +7,6 @@
 #include <cmath>
 #include <cstdlib>
 #include <cstring>
-#include <setjmp.h>
 #include <ucontext.h>
 
 #define __global__
@@ -25,12 +24,12 @@ double shared[SHARED_NUMBERS + GUARD];
 
 enum Stop { BARRIER, SHUFFLE, FINISHED };
 static struct Thread {
-    jmp_buf place;
+    void* place[5];
     Stop stop;
     bool started, turn;
     double offered[2];  // by turns, since a thread may reach the next shuffle before another has read this one
 } threads[MOST_THREADS];
-static jmp_buf scheduler;
+static void* scheduler[5];
 
 // Every argument is a pointer or a 64-bit integer, and those beyond the kernel's own do no harm.
 typedef long long Word;
@@ -38,9 +37,34 @@ typedef void (*Kernel)(Word, Word, Word, Word, Word, Word, Word, Word, Word, Wor
 static Kernel kernel;
 static const Word* words;
 
+static unsigned last_of_warp;
+static int direction;
+
+static void thread_body();
+
+// The compiler's own jumps save only three words, which makes them several times quicker than the C library's.
+__attribute__((noinline)) static void jump(void** place) { __builtin_longjmp(place, 1); }
+
+__attribute__((noinline)) static void start(Thread& thread) {
+    static ucontext_t context;
+    getcontext(&context);
+    context.uc_stack.ss_sp = malloc(STACK_BYTES);
+    context.uc_stack.ss_size = STACK_BYTES;
+    makecontext(&context, thread_body, 0);
+    thread.started = true;
+    setcontext(&context);
+}
+
+inline void resume(unsigned number) {
+    threadIdx.x = number;
+    threads[number].started ? jump(threads[number].place) : start(threads[number]);
+}
+
+// Hands over to the next thread of the warp, and from the last one to the scheduler.
 __attribute__((noinline)) static void stop_at(Stop stop) {
     threads[threadIdx.x].stop = stop;
-    if (!_setjmp(threads[threadIdx.x].place)) _longjmp(scheduler, 1);
+    if (__builtin_setjmp(threads[threadIdx.x].place)) return;
+    threadIdx.x == last_of_warp ? jump(scheduler) : resume(threadIdx.x + direction);
 }
 
 static void thread_body() {
@@ -50,18 +74,9 @@ static void thread_body() {
     }
 }
 
-__attribute__((noinline)) static Stop resume(unsigned number) {
-    threadIdx.x = number;
-    if (_setjmp(scheduler)) return threads[threadIdx.x].stop;
-    if (threads[number].started) _longjmp(threads[number].place, 1);
-    static ucontext_t context;
-    getcontext(&context);
-    context.uc_stack.ss_sp = malloc(STACK_BYTES);
-    context.uc_stack.ss_size = STACK_BYTES;
-    makecontext(&context, thread_body, 0);
-    threads[number].started = true;
-    setcontext(&context);
-    abort();
+__attribute__((noinline)) static void run_threads(unsigned first, unsigned last) {
+    last_of_warp = last, direction = first < last ? 1 : -1;
+    if (!__builtin_setjmp(scheduler)) resume(first);
 }
 
 inline void __syncthreads() { stop_at(BARRIER); }
@@ -90,7 +105,7 @@ inline double __longlong_as_double(long long bits) {
 // Runs the threads from `first` to before `end` up to their next barrier. It returns how they stopped, or null.
 static const Stop* run_warp(unsigned first, unsigned end, bool backward) {
     do {
-        for (unsigned i = first; i < end; i++) resume(backward ? first + end - 1 - i : i);
+        backward ? run_threads(end - 1, first) : run_threads(first, end - 1);
         for (unsigned i = first; i < end; i++)
             if (threads[i].stop != threads[first].stop) return nullptr;
     } while (threads[first].stop == SHUFFLE && end - first == 32);

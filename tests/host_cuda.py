@@ -29,8 +29,7 @@ def _library(code, options):
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
         draft = path.with_suffix(f".{os.getpid()}")  # other ranks may be at it too
-        # A fortified longjmp refuses to go to another stack.
-        flags = ["-O2", "-shared", "-fPIC", "-U_FORTIFY_SOURCE", "-fno-strict-aliasing", "-x", "c++", "-"]
+        flags = ["-O2", "-shared", "-fPIC", "-Wl,-Bsymbolic", "-fno-strict-aliasing", "-x", "c++", "-"]
         subprocess.run([COMPILER, *(each[1:] for each in options), *flags, "-o", draft], input=text, check=True)
         draft.replace(path)
     library = ctypes.PyDLL(path)  # it keeps the GIL, as its threads are global

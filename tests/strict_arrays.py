@@ -241,6 +241,10 @@ def _creator(function):
     return lambda *args, **kwargs: _run(function, "dtype", args, kwargs)
 
 
+def _transform(function):
+    return lambda array, shape: _run(function, "", (array, shape, range(len(shape))), {})
+
+
 class _RawKernel(host_cuda.RawKernel):
     def __call__(self, grid, block, arguments, shared_mem=0):
         counts.launches += host_cuda.current_stream().graph is None
@@ -249,6 +253,7 @@ class _RawKernel(host_cuda.RawKernel):
 
 _DEVICE = SimpleNamespace(
     attributes={"MultiProcessorCount": 1, "MaxSharedMemoryPerBlockOptin": host_cuda.SHARED_BYTES},
+    id=0,
     cublas_handle=1,
     cusolver_handle=1,
 )
@@ -283,12 +288,18 @@ MODULES = {
             get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
             from_dlpack=lambda source: DeviceArray(source.array),
             RawKernel=_RawKernel,
+            __version__="stand-in",
+            fft=SimpleNamespace(**{name: _transform(getattr(np.fft, name)) for name in ("rfftn", "irfftn")}),
             cuda=SimpleNamespace(
                 Device=lambda: _DEVICE,
                 Stream=host_cuda.Stream,
                 get_current_stream=host_cuda.current_stream,
                 runtime=SimpleNamespace(
-                    getDeviceCount=lambda: 1, deviceSynchronize=lambda: None, memGetInfo=lambda: (2**35, 2**35)
+                    getDeviceCount=lambda: 1,
+                    getDeviceProperties=lambda _: {"name": b"stand-in"},
+                    runtimeGetVersion=lambda: 0,
+                    deviceSynchronize=lambda: None,
+                    memGetInfo=lambda: (2**35, 2**35),
                 ),
             ),
         ),

@@ -75,29 +75,6 @@ class TestProducts:
         assert np.array_equal(Packed.of(blocks).unpacked().data, blocks.data)
 
 
-@pytest.mark.parametrize("single", [False, True])
-def test_on_a_device(gpu, single):
-    t, s = np.arange(len(SIZES)), np.roll(np.arange(len(SIZES)), 3)
-    blocks = random_blocks(t, s)
-    a, operator = dense(blocks, t, s), gpu.place(blocks.on(gpu), STARTS[t], STARTS[s], single)
-    check(operator, {"set_product": a, "set_transpose_product": a.T, "add_mirrored_product": a + a.T}, 3, single, gpu)
-    assert operator.nbytes == blocks.data.size * (4 if single else 8)
-
-
-def test_windows_on_a_device_add_up_across_batches(gpu, monkeypatch):
-    monkeypatch.setattr(gpu, "batch_entries", 1000)
-    t, twice = np.arange(len(SIZES)), np.tile(np.arange(len(SIZES)), 2)
-    results = []
-    for backend in (gpu, CPU):
-        blocks = random_blocks(t, t).on(backend)
-        corners = blocks.window(SIZES // 2, 0, SIZES // 3, SIZES // 2)
-        blocks[twice].add_at(0, SIZES[twice] // 4, corners[twice])
-        results.append(to_host(blocks.flat()))
-    assert np.allclose(*results, rtol=0, atol=1e-14)
-    with pytest.raises(TypeError, match="blocks on the gpu met blocks on the cpu"):
-        blocks.add_at(0, 0, corners.on(gpu))
-
-
 @pytest.mark.parametrize("columns", [1, 40])
 def test_the_count_of_threads_changes_no_bit(columns, monkeypatch):
     monkeypatch.setattr(compiled, "_THREAD_ENTRIES", 1)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from petsc_h2.backend.blocks import starts_of
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.exchange import owners_of
+
+_MOST_SPARSE = 16  # entries of a look-up table for each one that is used
 
 
 class SparseSchedule:
@@ -38,8 +42,22 @@ class SparseSchedule:
 
     def places(self, depth: int, labels: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
         """Which `routed` values join this level, and the node of each and its place in the front. Not collective."""
-        which, order = np.flatnonzero(self._levels == depth), np.argsort(labels)
-        rows, cols = (order[np.searchsorted(labels[order], each[which])] for each in (self._rows, self._cols))
+        which = np.flatnonzero(self._levels == depth)
+        if not len(which):
+            return which, which, which
+        index_of = _inverse_of(labels)
+        rows, cols = index_of(self._rows[which]), index_of(self._cols[which])
         nodes = np.repeat(np.arange(len(sizes)), sizes)[rows]
         starts = starts_of(sizes)[nodes]
         return which, nodes, (rows - starts) * sizes[nodes] + cols - starts
+
+
+def _inverse_of(labels: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """From some of these distinct labels to their indices: by a table if that is small, and else by bisection."""
+    least, span = labels.min(), np.ptp(labels) + 1
+    if span > _MOST_SPARSE * len(labels):
+        order = np.argsort(labels)
+        return lambda wanted: order[np.searchsorted(labels[order], wanted)]
+    table = np.empty(span, np.int64)
+    table[labels - least] = np.arange(len(labels))
+    return lambda wanted: table[wanted - least]

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
-from scipy.fft import irfftn, rfftn
 from scipy.sparse.linalg import LinearOperator, eigsh
+
+from benchmarks.grid import Convolution, laplacian, points
 
 
 class Covariance:
@@ -22,9 +22,7 @@ class Covariance:
         self.seconds = 0.0  # in products
         self._bounds = np.arange(comm.size + 1) * self.n // comm.size
         self.rows = slice(*self._bounds[comm.rank : comm.rank + 2])
-        self.points = np.column_stack(np.unravel_index(np.arange(self.n)[self.rows], (side,) * dim)) / side
-        lags = np.abs(np.fft.fftfreq(2 * side, 0.5))
-        self._symbol = rfftn(np.exp(-np.sqrt(reduce(np.add.outer, [lags**2] * dim)) / length)).real
+        self.points, self._convolve = points(side, dim)[self.rows], Convolution(side, dim, length)
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         start, size, result = time.perf_counter(), self.comm.size, np.empty_like(block)
@@ -39,13 +37,7 @@ class Covariance:
 
     def laplacian(self) -> sp.csr_array:
         """This rank's rows of the grid's."""
-        line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(self.side, self.side))
-        return sp.csr_array(reduce(sp.kronsum, [line] * self.dim))[self.rows]
-
-    def _convolve(self, column: np.ndarray) -> np.ndarray:
-        padded = (2 * self.side,) * self.dim
-        image = irfftn(self._symbol * rfftn(column.reshape((self.side,) * self.dim), padded), padded)
-        return image[(slice(self.side),) * self.dim].ravel()
+        return laplacian(self.side, self.dim)[self.rows]
 
 
 def two_norm(apply: Callable[[np.ndarray], np.ndarray], n: int) -> float:

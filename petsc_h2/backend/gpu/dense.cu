@@ -88,23 +88,26 @@ KERNEL cholesky(const double* stack, Index size, double* roots, double* inverses
 }
 
 // Householder QR (5.2.2) of the transposes, in place and in LAPACK's packed form. Unless `bases` is null, it gets
-// the first min(rows, cols) columns of each Q, as rows. Each warp takes whole rows.
-KERNEL householder(double* stack, Index row_count, Index col_count, Index staged, double* all_taus, double* bases) {
+// the first min(rows, cols) columns of each Q, as rows. A group of `lanes` threads shares a row.
+KERNEL householder(double* stack, Index row_count, Index col_count, Index staged, Index lane_count, double* all_taus,
+                   double* bases) {
     const int rows = row_count, cols = col_count, steps = min(rows, cols);
-    const int lane = threadIdx.x % WARP, warp = threadIdx.x / WARP, warps = blockDim.x / WARP;
+    const int lanes = lane_count, lane = threadIdx.x % lanes, groups = blockDim.x / lanes;
+    // All groups of a warp go round the loops together, as they shuffle together.
+    const int leader = threadIdx.x / WARP * WARP / lanes, follower = threadIdx.x % WARP / lanes;
     double *stored = stack + blockIdx.x * row_count * cols, *taus = all_taus + (Index)blockIdx.x * steps;
     const Matrix a = scaled_corner(stored, cols, rows, cols, staged, 0);
 
     for (int j = 0; j < steps; j++) {
         double *pivot = a[j], square = 0.0;
-        for (int c = j + 1 + lane; c < cols; c += WARP) square += pivot[c] * pivot[c];
-        const Reflection h(pivot[j], sum_over(WARP, square));
-        for (int i = j + 1 + warp; i < rows; i += warps) {
-            double *row = a[i], dot = lane ? 0.0 : row[j];
-            for (int c = j + 1 + lane; c < cols; c += WARP) dot += h.factor * pivot[c] * row[c];
-            dot = h.tau * sum_over(WARP, dot);
-            if (lane == 0) row[j] -= dot;
-            for (int c = j + 1 + lane; c < cols; c += WARP) row[c] -= dot * h.factor * pivot[c];
+        for (int c = j + 1 + lane; c < cols; c += lanes) square += pivot[c] * pivot[c];
+        const Reflection h(pivot[j], sum_over(lanes, square));
+        for (int i = j + 1 + leader; i < rows; i += groups) {
+            const int length = i + follower < rows ? cols : 0;
+            double *row = a[i + follower], dot = 0.0;
+            for (int c = j + lane; c < length; c += lanes) dot += (c == j ? 1.0 : h.factor * pivot[c]) * row[c];
+            dot = h.tau * sum_over(lanes, dot);
+            for (int c = j + lane; c < length; c += lanes) row[c] -= dot * (c == j ? 1.0 : h.factor * pivot[c]);
         }
         __syncthreads();
         // No later step reads this row.
@@ -114,15 +117,16 @@ KERNEL householder(double* stack, Index row_count, Index col_count, Index staged
     __syncthreads();
 
     // Column i of Q is H₀ ⋯ Hᵢ eᵢ. A thread keeps to the same entries of it, so no barrier is needed.
-    for (int i = warp; bases && i < steps; i += warps) {
-        double* q = bases + ((Index)blockIdx.x * steps + i) * cols;
-        for (int c = lane; c < cols; c += WARP) q[c] = c == i;
-        for (int j = i; j >= 0; j--) {
-            const int first = j + ((lane - j) & (WARP - 1));
+    for (int i = leader; bases && i < steps; i += groups) {
+        const int length = i + follower < steps ? cols : 0;
+        double* q = bases + ((Index)blockIdx.x * steps + i + follower) * cols;
+        for (int c = lane; c < length; c += lanes) q[c] = c == i + follower;
+        for (int j = min(i + WARP / lanes, steps) - 1; j >= 0; j--) {
+            const int first = j + ((lane - j) & (lanes - 1));
             double dot = 0.0;
-            for (int c = first; c < cols; c += WARP) dot += (c == j ? 1.0 : a[j][c]) * q[c];
-            dot = taus[j] * sum_over(WARP, dot);
-            for (int c = first; c < cols; c += WARP) q[c] -= dot * (c == j ? 1.0 : a[j][c]);
+            for (int c = first; c < length; c += lanes) dot += (c == j ? 1.0 : a[j][c]) * q[c];
+            dot = taus[j] * sum_over(lanes, dot);
+            for (int c = first; c < length; c += lanes) q[c] -= dot * (c == j ? 1.0 : a[j][c]);
         }
     }
     __syncthreads();

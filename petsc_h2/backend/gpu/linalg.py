@@ -107,8 +107,9 @@ class GpuLinalg:
         scales = self._xp.empty((count, min(rows, cols)))
         bases = self._xp.empty((*scales.shape, cols)) if with_bases else None
         staged, shared = self._room(rows, cols, 0)
-        arguments = packed, rows, cols, staged, scales, bases
-        blocks, threads = count if packed.size else 0, _threads(8 * rows)
+        lanes = WARP // 4 if cols <= 4 * WARP else WARP  # short rows would leave most of a warp idle
+        arguments = packed, rows, cols, staged, lanes, scales, bases
+        blocks, threads = count if packed.size else 0, _threads(lanes * rows)
         self._kernels.launch("dense.householder", blocks, *arguments, threads=threads, shared=shared)
         return packed, scales, bases
 

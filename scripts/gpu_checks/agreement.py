@@ -1,0 +1,107 @@
+"""Whether the device gives the CPU's results. Each check yields what it compares, the difference, and its bound."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+import petsc_h2
+from gpu_checks.newton import Deblurring, minimize
+from gpu_checks.problems import RTOL, Covariance, regularized, shifted
+from petsc_h2.backend.devices import to_host
+
+Findings = Iterator[tuple[str, float, float]]
+DEVICES = "gpu", "cpu"
+_ROUNDING = 1e-8  # the same algorithm on the same random numbers; least squares amplifies the last digits
+
+
+def difference(found: Any, expected: Any) -> float:
+    return float(np.linalg.norm(to_host(found) - to_host(expected)) / np.linalg.norm(to_host(expected)))
+
+
+@cache
+def _matrices(side: int, admissibility: str = "weak") -> list[tuple[Covariance, petsc_h2.H2Matrix]]:
+    operators = [Covariance(device, side) for device in DEVICES]
+    return [(each, each.compressed(admissibility=admissibility, method="sketch")) for each in operators]
+
+
+def _compared(side: int, result: Callable[[Covariance, petsc_h2.H2Matrix], Any], admissibility: str = "weak") -> float:
+    return difference(*(result(*each) for each in _matrices(side, admissibility)))
+
+
+def build(side: int) -> Findings:
+    for kind in ("weak", "strong"):
+        (operator, ours), (_, theirs) = _matrices(side, kind)
+        yield f"{kind}: products beyond the CPU's", abs(ours.report.products - theirs.report.products), 0
+        x = operator.vectors(8)
+        error = np.linalg.norm(to_host(ours @ x - operator(x)), 2) / np.linalg.norm(to_host(x), 2)
+        yield f"{kind}: error against the operator", error / ours.report.norm, RTOL
+
+
+def product(side: int) -> Findings:
+    for kind in ("weak", "strong"):
+        yield f"{kind}: one vector", _compared(side, lambda a, h: h @ a.vectors(), kind), _ROUNDING
+        yield f"{kind}: 33 vectors", _compared(side, lambda a, h: h @ a.vectors(33), kind), _ROUNDING
+    yield "with a sparse term", _compared(side, lambda a, h: regularized(h, a) @ a.vectors()), _ROUNDING
+
+
+def recompression(side: int) -> Findings:
+    # Ranks round up, and where singular values tie, rounding chooses which vectors fill them.
+    yield "to 1e-2", _compared(side, lambda a, h: h.recompress(1e-2) @ a.vectors(2)), 1e-5
+    yield "of a sum", _compared(side, lambda a, h: (h + h) @ a.vectors(2)), _ROUNDING
+
+
+def factor(side: int) -> Findings:
+    yield "log determinant", _compared(side, lambda a, h: regularized(h, a).factor().logdet()), _ROUNDING
+    yield "with lifted pivots", _compared(side, lambda a, h: h.shift(-1.0).factor().logdet()), 1e-6
+    yield "square root", _compared(side, lambda a, h: regularized(h, a).factor().sqrt(a.vectors(2))), 1e-6
+
+
+def solve(side: int) -> Findings:
+    operator, h = _matrices(side)[0]
+    whole, b = regularized(h, operator), operator.vectors()
+    yield "residual", difference(whole @ whole.factor().solve(b), b), 1e-10
+    yield "in float32", difference(whole.factor(precision="single").solve(b), whole.factor().solve(b)), 1e-3
+    yield "33 vectors", _compared(side, lambda a, h: regularized(h, a).factor().solve(a.vectors(33))), 1e-6
+    yield "strong", _compared(side, lambda a, h: shifted(h).factor(1e-9).solve(a.vectors()), "strong"), 1e-4
+
+
+def variance(side: int) -> Findings:
+    yield "of every unknown", _compared(side, lambda a, h: petsc_h2.Laplace(0.0, regularized(h, a)).variance()), 1e-6
+
+
+def newton(side: int) -> Findings:
+    for name, length, weight, loosest in (("short solves", 0.1, 1e-7, 0.1), ("long solves", 0.03, 1e-9, 1e-9)):
+        problems = (Deblurring(Covariance(device, side // 2, length), weight) for device in DEVICES)
+        ours, theirs = (minimize(each, 1e-10, loosest) for each in problems)
+        name += f" ({ours.products} products, {ours.samples} of them samples)"
+        yield f"{name}: gradient", ours.reduction, 1e-10
+        yield f"{name}: field", difference(ours.field, theirs.field), 1e-4
+        yield f"{name}: products over the CPU's", ours.products / theirs.products, 1.25
+
+
+def other_arrays(side: int) -> Findings:
+    """PyTorch's and JAX's, where they are installed for this device."""
+    operator, h = _matrices(side)[0]
+    x, solver = operator.vectors(), shifted(h).factor()
+    for library, convert in (("torch", "torch"), ("jax", "jax.numpy")):
+        if find_spec(library) and _has_device(library):
+            given = import_module(convert).from_dlpack(x.astype(np.float32))
+            for name, apply in (("product", h.__matmul__), ("solve", solver.solve)):
+                result: Any = apply(given)
+                same_kind = type(result) is type(given) and result.__dlpack_device__() == given.__dlpack_device__()
+                found = difference(operator.backend.xp.from_dlpack(result), apply(x)) if same_kind else np.inf
+                yield f"{library}: {name}", found, 1e-5
+
+
+def _has_device(library: str) -> bool:
+    module = import_module(library)
+    return module.cuda.is_available() if library == "torch" else module.default_backend() == "gpu"
+
+
+CHECKS = build, product, recompression, factor, solve, variance, newton, other_arrays
