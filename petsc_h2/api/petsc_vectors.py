@@ -13,9 +13,7 @@ def read_vec(vec: Any, backend: Backend) -> Array:
     """Its local entries on a backend, only to be read."""
     if not _shares_device(vec, backend):
         return backend.asarray(vec.array_r)
-    entries = backend.xp.from_dlpack(vec.toDLPack("r"))
-    backend.xp.cuda.runtime.deviceSynchronize()  # petsc4py ignores DLPack's streams
-    return entries
+    return _device_view(vec, backend, "r")
 
 
 def write_vec(vec: Any, values: Array) -> None:
@@ -23,10 +21,14 @@ def write_vec(vec: Any, values: Array) -> None:
     if not _shares_device(vec, backend):
         vec.array[:] = to_host(values)
         return
-    entries = backend.xp.from_dlpack(vec.toDLPack("w"))
+    _device_view(vec, backend, "w")[:] = values
     backend.xp.cuda.runtime.deviceSynchronize()
-    entries[:] = values
-    backend.xp.cuda.runtime.deviceSynchronize()
+
+
+def _device_view(vec: Any, backend: Backend, mode: str) -> Array:
+    entries = backend.xp.from_dlpack(vec.toDLPack(mode))
+    backend.xp.cuda.runtime.deviceSynchronize()  # petsc4py ignores DLPack's streams
+    return entries
 
 
 def _shares_device(vec: Any, backend: Backend) -> bool:

@@ -24,7 +24,16 @@ def starts_of(sizes: np.ndarray) -> np.ndarray:
 
 def ranges(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The indices of all the segments ``start : start + size``, one after another."""
-    return np.repeat(starts - starts_of(sizes), sizes) + np.arange(sizes.sum())
+    indices = np.repeat(starts - starts_of(sizes), sizes)
+    indices += np.arange(len(indices))
+    return indices
+
+
+def offsets_of(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """Where matrices of these shapes start in the `data` of their `Blocks`."""
+    order, offsets = np.lexsort((cols, rows)), np.empty_like(rows)
+    offsets[order] = starts_of((rows * cols)[order])
+    return offsets
 
 
 def buckets(*sizes: np.ndarray) -> Iterator[Batch]:
@@ -70,10 +79,7 @@ class Blocks:
 
     def __init__(self, rows: np.ndarray, cols: np.ndarray, backend: Backend = CPU) -> None:
         self.rows, self.cols, self.backend = rows, cols, backend
-        order = np.lexsort((cols, rows))
-        self.offsets = np.empty_like(rows)
-        self.offsets[order] = starts_of(self.entries[order])
-        self.data = backend.zeros(int(self.entries.sum()))
+        self.offsets, self.data = offsets_of(rows, cols), backend.zeros(int(self.entries.sum()))
 
     @classmethod
     def from_flat(cls, rows: np.ndarray, cols: np.ndarray, flat: Array) -> Blocks:

@@ -9,7 +9,7 @@ import numpy as np
 
 from petsc_h2.backend.blocks import Blocks, batches, stacked
 from petsc_h2.backend.blockwise import blockwise, products, triangular_factors
-from petsc_h2.backend.dense import symmetrized, transposed
+from petsc_h2.backend.dense import symmetrized, transposed, with_fixed_signs
 from petsc_h2.backend.devices import to_host
 from petsc_h2.build.judge import HELD_OUT, Judge
 from petsc_h2.matrix.arithmetic import add
@@ -83,8 +83,8 @@ class Peeling:
             samples = np.hstack([samples, self._remainder(omega * ~rows) * rows])
             basis = _node_bases(self.tree, depth, to_host(samples), self.threshold * np.sqrt(samples.shape[1]))
             if basis.shape[1] + _BLOCK <= samples.shape[1]:
-                # Again, to restore orthogonality.
-                return self.backend.asarray(_node_bases(self.tree, depth, basis, 0.5))
+                # Again, to restore orthogonality. All values are now 1, so rounding would choose the vectors.
+                return self.backend.asarray(_node_bases(self.tree, depth, basis, 0.5, nearest=True))
 
     def _peel_diagonal(self) -> None:
         """With all else taken off, one product gives a column of every diagonal block."""
@@ -101,8 +101,13 @@ class Peeling:
         self.matrix = Composite(add(self.matrix.hierarchy, diagonal))
 
 
-def _node_bases(tree: ClusterTree, depth: int, samples: np.ndarray, threshold: float) -> np.ndarray:
-    """In the rows of each node, its left singular vectors with values above `threshold`, and then zeros."""
+def _node_bases(
+    tree: ClusterTree, depth: int, samples: np.ndarray, threshold: float, nearest: bool = False
+) -> np.ndarray:
+    """In the rows of each node, its left singular vectors with values above `threshold`, and then zeros.
+
+    With `nearest`, they are turned into the orthonormal columns that are nearest to the samples.
+    """
     nodes, counts = np.unique(tree.nodes_of(depth, tree.positions), return_counts=True)
     width = samples.shape[1]
     if width == 0:
@@ -119,8 +124,9 @@ def _node_bases(tree: ClusterTree, depth: int, samples: np.ndarray, threshold: f
     mixers, rank = Blocks(pieces.cols, np.minimum(factors.rows, width)), 0
     for members, _ in batches(factors.entries, factors.rows):
         _, values, right = np.linalg.svd(factors.take(members), full_matrices=False)
-        kept = values > threshold
-        mixers.put(members, transposed(right) * (kept / np.where(kept, values, 1))[:, None])
+        kept, right = values > threshold, with_fixed_signs(right)
+        mixer = transposed(right) * (kept / np.where(kept, values, 1))[:, None]
+        mixers.put(members, (mixer @ right)[:, :, : mixer.shape[2]] if nearest else mixer)
         rank = max(rank, int(kept.sum(axis=1).max()))
     rank = tree.team.max(rank)
     basis = Blocks(counts, np.full_like(counts, rank))

@@ -118,5 +118,6 @@ def factorize(
 
 def _median_magnitude(team: Team, values: np.ndarray) -> float:
     """The median of non-negative values over all ranks, to a factor of two."""
-    counts = team.sum(np.bincount(np.where(values > 0, np.frexp(values)[1] + 1100, 0), minlength=2200))
-    return float(np.ldexp(1.0, int(np.searchsorted(np.cumsum(counts), counts.sum() / 2)) - 1100))
+    counts = team.sum(np.bincount(values.view(np.int64) >> 52, minlength=2048))  # of each binary exponent
+    median = int(np.searchsorted(np.cumsum(counts), counts.sum() / 2))
+    return float(np.ldexp(1.0, median - 1022)) if median else 0.0

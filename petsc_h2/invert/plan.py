@@ -13,7 +13,7 @@ from petsc_h2.invert.eliminate import Elimination, eliminate
 from petsc_h2.invert.near import Neighbours, turns, update_neighbours
 from petsc_h2.invert.outside import Join, Outside, join, outside_of_leaves
 from petsc_h2.invert.pivots import RootTaker
-from petsc_h2.invert.schedule import SparseSchedule
+from petsc_h2.invert.schedule import Places, SparseSchedule
 from petsc_h2.invert.split import Split, split
 from petsc_h2.matrix.format import Hierarchy
 from petsc_h2.tree.exchange import Exchange
@@ -34,7 +34,7 @@ class Rules:
 @dataclass(frozen=True)
 class Step:
     move: Exchange | None  # of the unknowns that the last step kept
-    places: tuple[np.ndarray, ...]  # of the sparse entries in the fronts of its level
+    places: Places  # of the sparse entries in the fronts of its level
     split: Split
     elimination: Elimination
     neighbours: Neighbours | None = None
@@ -43,7 +43,7 @@ class Step:
 @dataclass(frozen=True)
 class _PlannedLevel:
     join: Join | None
-    places: tuple[np.ndarray, ...]  # of the sparse entries
+    places: Places
     split: Split | None  # None where near blocks stay exact, as the split then depends on the fronts
 
 
@@ -83,8 +83,8 @@ class Plan:
                     self._outside = outside
             if level.join is not None:
                 fronts = level.join.fronts(matrix, fronts)
-            which, nodes, within = level.places
-            fronts.data[tree.backend.asarray(fronts.offsets[nodes] + within)] += tree.backend.asarray(values[which])
+            if len(level.places.which):
+                fronts.data[level.places.where] += values[level.places.which]
             move = level.join.move if level.join else None
             if level.split is not None:
                 with tree.team.agree():

@@ -2,37 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from petsc_h2.backend.blocks import starts_of
+from petsc_h2.backend.base import Array
+from petsc_h2.backend.blocks import offsets_of
+from petsc_h2.backend.jit import compiled
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.exchange import owners_of
 
 _MOST_SPARSE = 16  # entries of a look-up table for each one that is used
 
 
+class Places(NamedTuple):
+    """Which `routed` values join the fronts of a level, and where in their `data`. Both are on the tree's backend."""
+
+    which: Array
+    where: Array
+
+
 class SparseSchedule:
     """Each entry joins the front of the smallest node that holds both its row and its column. All is collective."""
 
     def __init__(self, tree: ClusterTree, rows: np.ndarray, cols: np.ndarray) -> None:
-        self._team, self.pattern = tree.team, (rows, cols)
-        row_leaves = tree.nodes_of(tree.depth, rows)
-        height = np.frexp(row_leaves ^ tree.nodes_of(tree.depth, cols))[1].astype(np.int64)  # the bit length
-        self.stays_in_leaves = not tree.team.any(height.any())
-        self.reach = np.full(tree.local_size, tree.depth)
-        np.minimum.at(self.reach, rows - tree.bounds[tree.team.rank], tree.depth - height)
+        self._team, self._backend, self.pattern = tree.team, tree.backend, (rows, cols)
+        leaf_starts, first = tree.node_starts(tree.depth), tree.bounds[tree.team.rank]
+        levels, self.reach = np.empty(len(rows), np.int8), np.full(tree.local_size, tree.depth, np.int8)
+        _find_levels(rows, cols, leaf_starts, tree.depth, first, levels, self.reach)
+        self.stays_in_leaves = not tree.team.any((levels < tree.depth).any())
 
-        self._owners = owners_of(tree.bounds, tree.node_starts(tree.depth)[row_leaves >> height << height])
-        self._levels, self._rows, self._cols = tree.team.route(self._owners, tree.depth - height, rows, cols)
+        # A node at the cut or below belongs to the owner of its rows.
+        self._owners, above = np.full(len(rows), tree.team.rank, np.int32), np.flatnonzero(levels < tree.cut)
+        heights = tree.depth - levels[above]
+        first_leaves = tree.nodes_of(tree.depth, rows[above]) >> heights << heights
+        self._owners[above] = owners_of(tree.bounds, leaf_starts[first_leaves])
+        self._levels, self._rows, self._cols = tree.team.route(self._owners, levels, rows, cols)
 
-    def routed(self, values: np.ndarray) -> np.ndarray:
-        """The values of the pattern, on the ranks whose fronts they join."""
-        return self._team.route(self._owners, values)[0]
+    def routed(self, values: np.ndarray) -> Array:
+        """The values of the pattern, on the ranks whose fronts they join, and on the backend."""
+        return self._backend.asarray(self._team.route(self._owners, values)[0])
 
     def returned(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `routed`."""
+        """The inverse of `routed`, on the host."""
         count = len(self._owners)
         senders, slots = self._team.route(self._owners, np.full(count, self._team.rank), np.arange(count))
         slots, values = self._team.route(senders, slots, values)
@@ -40,24 +52,47 @@ class SparseSchedule:
         result[slots] = values
         return result
 
-    def places(self, depth: int, labels: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Which `routed` values join this level, and the node of each and its place in the front. Not collective."""
+    def places(self, depth: int, labels: np.ndarray, sizes: np.ndarray) -> Places:
+        """For fronts of these `sizes`, whose unknowns have these `labels`. Not collective."""
         which = np.flatnonzero(self._levels == depth)
-        if not len(which):
-            return which, which, which
-        index_of = _inverse_of(labels)
-        rows, cols = index_of(self._rows[which]), index_of(self._cols[which])
-        nodes = np.repeat(np.arange(len(sizes)), sizes)[rows]
-        starts = starts_of(sizes)[nodes]
-        return which, nodes, (rows - starts) * sizes[nodes] + cols - starts
+        where = np.empty_like(which)
+        if len(which):
+            rows, cols, picked = self._rows, self._cols, which
+            if np.ptp(labels) > _MOST_SPARSE * len(labels):  # number them anew, so that the tables stay small
+                known, picked = np.sort(labels), np.arange(len(which))
+                labels, rows, cols = (np.searchsorted(known, each) for each in (labels, rows[which], cols[which]))
+            _find_places(rows, cols, picked, labels, sizes, offsets_of(sizes, sizes), where)
+        return Places(self._backend.asarray(which), self._backend.asarray(where))
 
 
-def _inverse_of(labels: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """From some of these distinct labels to their indices: by a table if that is small, and else by bisection."""
-    least, span = labels.min(), np.ptp(labels) + 1
-    if span > _MOST_SPARSE * len(labels):
-        order = np.argsort(labels)
-        return lambda wanted: order[np.searchsorted(labels[order], wanted)]
-    table = np.empty(span, np.int64)
-    table[labels - least] = np.arange(len(labels))
-    return lambda wanted: table[wanted - least]
+@compiled
+def _find_levels(
+    rows: np.ndarray, cols: np.ndarray, leaf_starts: np.ndarray, depth: int, first: int,
+    levels: np.ndarray, reach: np.ndarray,
+) -> None:  # fmt: skip
+    """The level at which each entry joins, and for each local row the highest of its entries'. The rows ascend."""
+    leaf = 0
+    for i in range(len(rows)):
+        while leaf_starts[leaf + 1] <= rows[i]:
+            leaf += 1
+        node, height = leaf, 0
+        while not leaf_starts[node << height] <= cols[i] < leaf_starts[node + 1 << height]:
+            node, height = node >> 1, height + 1
+        levels[i] = depth - height
+        reach[rows[i] - first] = min(reach[rows[i] - first], depth - height)
+
+
+@compiled
+def _find_places(
+    rows: np.ndarray, cols: np.ndarray, picked: np.ndarray, labels: np.ndarray, sizes: np.ndarray,
+    offsets: np.ndarray, where: np.ndarray,
+) -> None:  # fmt: skip
+    least, unknown = labels.min(), 0
+    nodes, within = np.empty(labels.max() - least + 1, np.int32), np.empty(labels.max() - least + 1, np.int32)
+    for node, size in enumerate(sizes):
+        for i in range(size):
+            nodes[labels[unknown] - least], within[labels[unknown] - least] = node, i
+            unknown += 1
+    for i, entry in enumerate(picked):
+        row, col = rows[entry] - least, cols[entry] - least
+        where[i] = offsets[nodes[row]] + within[row] * sizes[nodes[row]] + within[col]

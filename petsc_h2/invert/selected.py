@@ -20,7 +20,7 @@ def inverse_on_pattern(partition: Partition, steps: Iterator[Step], count: int) 
     No step may keep near blocks. The inverse on a node's front then follows from that on what the node kept, which
     is a diagonal block of the inverse on its parent's front.
     """
-    backend, entries = partition.tree.backend, np.empty(count)
+    backend, entries = partition.tree.backend, partition.tree.backend.xp.empty(count)
     with one_blas_thread():
         remaining = list(steps)
         kept = Blocks(remaining[-1].split.kept, remaining[-1].split.kept, backend)
@@ -28,8 +28,7 @@ def inverse_on_pattern(partition: Partition, steps: Iterator[Step], count: int) 
             step = remaining.pop()
             with partition.tree.team.agree():
                 inverse = _on_fronts(step, kept)
-            which, nodes, within = step.places
-            entries[which] = to_host(inverse.data[backend.asarray(inverse.offsets[nodes] + within)])
+            entries[step.places.which] = inverse.data[step.places.where]
             if remaining:
                 below = partition.levels[depth + 1]
                 sizes, (first, second) = below.with_ghosts(remaining[-1].split.kept), level.children.T
@@ -38,7 +37,7 @@ def inverse_on_pattern(partition: Partition, steps: Iterator[Step], count: int) 
                 kept[second].add_at(0, 0, inverse.window(a, a, b, b))
                 below.block_halo(kept).add_ghosts(kept.data)
                 kept = kept[: below.owned]
-    return entries
+    return to_host(entries)
 
 
 def _on_fronts(step: Step, kept: Blocks) -> Blocks:

@@ -24,6 +24,7 @@ from petsc_h2.backend.dense import (
     with_fixed_signs,
 )
 from petsc_h2.backend.devices import backend_of
+from petsc_h2.backend.jit import compiled
 from petsc_h2.backend.padding import Segments, first_columns, looked_up, padded_ranges, rows_at
 from petsc_h2.invert.outside import Outside
 from petsc_h2.tree.cluster import ClusterTree
@@ -47,7 +48,7 @@ class Split:
     skeletons: np.ndarray
     order: np.ndarray  # of all unknowns: within each node, the boundary first
     reflectors: tuple[Blocks, Blocks]  # V and Y; the rotation of the interior is Qᵀ = I − V Yᵀ
-    eliminated_labels: np.ndarray
+    labels: np.ndarray  # of all unknowns
 
     @property
     def backend(self) -> Backend:
@@ -64,6 +65,10 @@ class Split:
     @cached_property
     def kept(self) -> np.ndarray:
         return self.boundaries + self.skeletons
+
+    @property
+    def eliminated_labels(self) -> np.ndarray:
+        return self.labels[self.order[ranges(self.starts + self.kept, self.sizes - self.kept)]]
 
     @cached_property
     def batches(self) -> list[Batch]:
@@ -121,11 +126,11 @@ class Split:
         They are the unknown that fills each row of its last two parts, where a skeleton starts from zero, and the
         row that holds each unknown on the way back.
         """
-        count, order = int(self.interiors.sum()), self.order.astype(np.int32)
+        count, order = int(self.interiors.sum()), self.order
         interior = order[ranges(self.starts + self.boundaries, self.interiors)]
         kept, back = order[ranges(self.starts, self.kept)], np.empty_like(order)
         back[kept] = 2 * count + np.arange(len(kept))
-        back[interior] = np.arange(count)
+        back[interior] = np.arange(count, dtype=np.int32)
         kept[ranges(starts_of(self.kept) + self.boundaries, self.skeletons)] = ZERO_ROW
         return self.backend.asarray(np.concatenate([interior, kept])), self.backend.asarray(back)
 
@@ -145,18 +150,15 @@ def split(
     The links in `far` count as far field, less their singular values below `threshold`.
     """
     sizes, ranks, spans = outside.sizes, outside.bases.cols, outside.bases
-    starts, nodes = starts_of(sizes), np.repeat(np.arange(len(sizes)), sizes)
-    is_interior = (outside.reach >= depth) & active[nodes]
+    is_interior = (outside.reach >= depth) & np.repeat(active, sizes)
     if far is not None:
         spans = side_by_side(spans, _directions(tree, depth, outside.bases, is_interior, far, threshold))
-    # An interior no larger than its skeleton has nothing to eliminate, and passes on as it is.
-    is_interior &= (np.bincount(nodes[is_interior], minlength=len(sizes)) > spans.cols)[nodes]
-    interiors = np.bincount(nodes[is_interior], minlength=len(sizes))
-    skeletons, order = np.minimum(spans.cols, interiors), np.lexsort((is_interior, nodes))
+    order, interiors = _boundary_first(is_interior, sizes, spans.cols)
+    skeletons = np.minimum(spans.cols, interiors)
     kept = sizes - interiors + skeletons
-    survivors, gone = order[ranges(starts, kept)], order[ranges(starts + kept, sizes - kept)]
+    survivors = order[ranges(starts_of(sizes), kept)]
     reflectors = Blocks(interiors, skeletons, tree.backend), Blocks(interiors, skeletons, tree.backend)
-    result = Split(sizes, sizes - interiors, skeletons, order, reflectors, outside.labels[gone])
+    result = Split(sizes, sizes - interiors, skeletons, order, reflectors, outside.labels)
 
     bases, keep = Blocks(kept, ranks, tree.backend), Blocks(kept * (far is not None), sizes, tree.backend)
     bases[interiors == 0].add_at(0, 0, outside.bases[interiors == 0])
@@ -184,6 +186,23 @@ def split(
         tree.backend.map(split_batch, result.batches)
     links = outside.links and _restricted(tree, depth, outside.links, keep, interiors > 0)
     return result, Outside(bases, links, outside.labels[survivors], outside.reach[survivors])
+
+
+@compiled
+def _boundary_first(is_interior: np.ndarray, sizes: np.ndarray, skeletons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`Split.order`, and the size of each interior. One that is no larger than its skeleton counts as boundary."""
+    order, interiors, start = np.empty(len(is_interior), np.int32), np.zeros_like(sizes), 0
+    for node, size in enumerate(sizes):
+        count = is_interior[start : start + size].sum()
+        interiors[node] = count if count > skeletons[node] else 0
+        front, back = start, start + size - interiors[node]
+        for unknown in range(start, start + size):
+            if interiors[node] and is_interior[unknown]:
+                order[back], back = unknown, back + 1
+            else:
+                order[front], front = unknown, front + 1
+        start += size
+    return order, interiors
 
 
 def _mixed(spans: np.ndarray, widths: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ class Covariance:
         return images
 
     def compressed(self, **settings: Any) -> petsc_h2.H2Matrix:
-        return petsc_h2.compress(self, self.points, device=self.device, **{"rtol": RTOL} | settings)
+        return petsc_h2.compress(self, self.points, rtol=RTOL, device=self.device, **settings)
 
     def vectors(self, *columns: int) -> Any:
         """The same random ones on both devices."""

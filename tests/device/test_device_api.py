@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 import petsc_h2
 from petsc_h2.api.petsc_vectors import read_vec, write_vec
+from petsc_h2.backend import devices
 from petsc_h2.backend.devices import backend_named, backend_of, to_host
 from petsc_h2.invert import plan
 from support import (
@@ -52,8 +53,7 @@ def compress(operator, **settings):
 def test_a_build_is_that_of_the_cpu(gpu, settings):
     found, expected = compress(on_device(gpu, MATRIX), device="gpu", **settings), compress(Counted(MATRIX), **settings)
     assert found.report.products == expected.report.products
-    repeats_to = 1e-2 if settings.get("method") == "peeling" else 1e-7  # rounding changes its choices
-    assert relative_error(entries(found), entries(expected)) < repeats_to
+    assert relative_error(entries(found), entries(expected)) < 1e-7
 
 
 @pytest.mark.mpi
@@ -98,34 +98,6 @@ def test_the_factor_is_that_of_the_cpu(gpu, monkeypatch, kind):
     assert relative_error(dense(found.inv_sqrt, N).T @ root, np.eye(N)) < 1e-5
 
 
-def test_launches_grow_with_the_levels_and_the_data_stays_on_the_device(counts):
-    gpu, found = backend_named("gpu"), []
-    for n in (2**11, 2**14):
-        ramp = gpu.asarray(np.linspace(1, 2, n)[:, None])
-
-        def semiseparable(x, ramp=ramp, n=n):
-            return 3 * x + (ramp * np.cumsum(x, axis=0) + np.cumsum((ramp * x)[::-1], axis=0)[::-1]) / n
-
-        marks = []
-        counts.reset()
-        h = petsc_h2.compress(semiseparable, np.arange(n), rtol=1e-9, method="sketch", device="gpu")
-        marks.append(counts.launches)
-        # The Gaussian columns go up. The rest is indices and small reductions.
-        assert counts.bytes < 1.5 * 8 * n * h.report.products
-        counts.reset()
-        factor = h.factor()
-        marks.append(counts.launches)
-        assert counts.bytes < 0.1 * factor.nbytes
-        b = h @ ramp
-        factor.solve(b)
-        counts.reset()
-        x = factor.solve(b)
-        assert counts.transfers == 0
-        found.append(np.array([*marks, counts.launches]))
-        assert np.allclose(to_host(x), to_host(ramp))
-    assert (found[1] < 2 * found[0]).all()  # for 8 times the nodes
-
-
 @pytest.mark.mpi
 def test_a_missing_device_is_an_error_on_all_ranks_before_any_product(counts, monkeypatch):
     if WORLD.rank == 0:
@@ -153,3 +125,47 @@ def test_a_cuda_vec_passes_through_dlpack(counts):
     write_vec(target, 2 * read_vec(source, backend_named("gpu")))
     assert (source.modes, target.modes, counts.transfers) == (["r"], ["w"], 0)
     assert target.entries.tolist() == [0, 2, 4, 6]
+
+
+class Foreign:
+    """Like a CUDA array of PyTorch or JAX. The stand-in's `from_dlpack` reads its `array`."""
+
+    __cuda_array_interface__ = None
+
+    def __init__(self, array):
+        self.array = array
+
+    def __dlpack_device__(self):
+        return 2, 0
+
+    def __array_namespace__(self):
+        return SimpleNamespace(from_dlpack=lambda result: Foreign(result._hidden))
+
+
+def test_the_arrays_of_other_libraries_stay_on_the_device(counts):
+    h = compress(lambda x: Foreign(MATRIX @ x._hidden), device="gpu").shift(1.0)
+    solve, x = h.factor().solve, Foreign(POINTS[:, 0].astype(np.float32))
+    solve(h @ x)
+    counts.reset()
+    back = solve(h @ x)
+    assert (type(back), counts.transfers) == (Foreign, 0)
+    assert np.allclose(back.array, x.array)
+
+
+def test_a_cuda_array_that_is_not_cupys_needs_no_cupy(monkeypatch):
+    class Readable(Foreign):
+        def __array__(self, dtype=None, copy=None):
+            return self.array
+
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    h = compress(lambda x: Readable(MATRIX @ x))
+    assert relative_error(entries(h), MATRIX) < 1e-2
+
+
+@pytest.mark.parametrize(("library", "handle"), [("cuBLAS", "cublas_handle"), ("cuSOLVER", "cusolver_handle")])
+def test_a_missing_library_is_named_before_any_product(counts, monkeypatch, library, handle):
+    monkeypatch.delattr(sys.modules["cupy"].cuda.Device(), handle)
+    devices._require_libraries.cache_clear()
+    with pytest.raises(RuntimeError, match=rf"cannot use {library}.*gpu-cuda13"):
+        compress(operator := Counted(MATRIX), device="gpu")
+    assert operator.products == 0

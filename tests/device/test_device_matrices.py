@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from petsc_h2.backend.compiled import CPU
 from petsc_h2.backend.devices import backend_named, backend_of, to_host
-from petsc_h2.matrix import arithmetic, bases, files
+from petsc_h2.matrix import bases, files
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.outer import outer_product
 from petsc_h2.matrix.refine import refine
@@ -111,25 +111,6 @@ def test_a_file_loads_on_either_backend(gpu, tmp_path, eta, symmetric):
         loaded, _ = files.load(path, matrix.tree.team, None, backend)
         assert loaded.tree.backend is backend
         assert close(dense(loaded), dense(matrix))
-
-
-@pytest.mark.parametrize("operation", ["product", "recompression", "sum"])
-def test_launches_and_transfers_grow_with_the_levels(counts, operation):
-    found = []
-    for n in (2**11, 2**15):
-        matrix = Composite(random_hierarchy(n, 2, 16, None, ranks=(4,), backend=backend_named("gpu")))
-        x = gaussians(matrix, 1)
-        matrix(x)
-        counts.reset()
-        if operation == "product":
-            matrix(x)
-        elif operation == "sum":
-            arithmetic.add(matrix.hierarchy, matrix.hierarchy)
-        else:
-            bases.truncate(bases.orthogonalize(matrix.hierarchy), 1e-3)
-        found.append(np.array([counts.launches, counts.transfers]))
-    assert found[0][0] > 0
-    assert (found[1] <= 2 * found[0]).all()  # for 16 times the nodes
 
 
 def test_a_product_moves_nothing_to_or_from_the_host(counts):

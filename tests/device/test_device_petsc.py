@@ -6,7 +6,10 @@ import scipy.sparse as sp
 from test_device_api import MATRIX, POINTS, N, on_device
 
 import petsc_h2
-from support import WORLD, Counted, aij, cloud, covariance, graph_laplacian, mine, shell, whole
+from petsc_h2.api import petsc_vectors
+from petsc_h2.backend.devices import backend_of
+from strict_arrays import DeviceArray
+from support import WORLD, Counted, aij, cloud, covariance, entries, graph_laplacian, mine, relative_error, shell, whole
 
 PETSc = pytest.importorskip("petsc4py.PETSc")
 
@@ -44,3 +47,42 @@ def test_the_mat(gpu, options):
     x.array[:] = POINTS[mine(N), 0]
     mat.mult(x, y)
     assert np.allclose(whole(y.array), MATRIX @ POINTS[:, 0], rtol=1e-3)
+
+
+def test_a_shell_is_compressed(gpu):
+    h = petsc_h2.compress(shell(Counted(MATRIX)), POINTS[mine(N)], rtol=1e-2, leafsize=12, device="gpu")
+    assert backend_of(h @ gpu.asarray(POINTS[:, 0])) is gpu
+    assert relative_error(entries(h), MATRIX) < 1e-2
+
+
+def test_the_default_pc_moves_as_many_bytes_at_any_size(counts, options, monkeypatch):
+    """This PETSc has no CUDA, so its Vecs pretend: their entries pass as a device's would, with no copy."""
+    monkeypatch.setattr(petsc_vectors, "_shares_device", lambda vec, backend: backend.name == "gpu")
+    monkeypatch.setattr(petsc_vectors, "_device_view", lambda vec, backend, mode: DeviceArray(view(vec, mode)))
+    options["pc_h2_device"], options["pc_h2_recycle"], found = "gpu", 8, []
+
+    def view(vec, mode):
+        return vec.array_r if mode == "r" else vec.array
+
+    class Measured(petsc_h2.PC):
+        def apply(self, pc, x, y):
+            counts.reset()
+            super().apply(pc, x, y)
+            found[-1].append(counts.bytes)
+
+    for n in (300, 1200):
+        points = cloud(n)
+        sparse = 1e-2 * (graph_laplacian(points) + sp.eye_array(n))
+        matrix, ksp = covariance(points, 0.1) + sparse, PETSc.KSP().create()
+        ksp.setOperators(mat := shell(Counted(matrix), points), aij(sparse))
+        ksp.setType("cg")
+        ksp.setTolerances(1e-4)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(Measured())
+        x, b = mat.createVecs()
+        b.array[:] = np.sin(9 * points[:, 0])
+        found.append([])
+        ksp.solve(b, x)
+        assert np.allclose(matrix @ x.array, b.array, atol=0.01)
+    # The first application of a solve may factor. The others move a few dot products with each direction.
+    assert 0 < max(found[1][1:]) <= max(found[0][1:]) <= 8 * 8 * 8

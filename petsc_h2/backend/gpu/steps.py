@@ -92,7 +92,8 @@ def dependencies(steps: list[Step]) -> list[list[int]]:
 def _captured(cuda: Any, steps: list[Step]) -> Any:
     """Each step is captured on a stream of its own, so that the graph has no edges but those that events give it."""
     origin, *streams = (cuda.Stream(non_blocking=True) for _ in range(len(steps) + 1))
-    waits, done = dependencies(steps), []
+    waits = dependencies(steps)
+    done: list[Any] = []  # an event after each step
     origin.begin_capture()
     try:
         start = origin.record()
