@@ -123,6 +123,11 @@ class Blocks:
         corners = self.offsets + row * self.cols + col
         _add(self.data, parts.data, corners, self.cols, parts.offsets, parts.cols, parts.rows, parts.cols)
 
+    def add_to_diagonals(self, entries: Array) -> None:
+        """Of square matrices, one after another."""
+        ones = np.ones_like(self.rows)
+        _add(self.data, entries, self.offsets, self.cols + 1, starts_of(self.rows), ones, self.rows, ones)
+
     def __len__(self) -> int:
         return len(self.rows)
 

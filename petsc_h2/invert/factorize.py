@@ -71,7 +71,7 @@ def factorize(
         matrix = matrix.diagonally_scaled(shrink := tree.backend.asarray(1 / weights), shrink)
         sparse = sparse.diagonally_scaled(shrink, shrink)
 
-    rows, cols, values = sparse.entries()
+    rows, cols, values = sparse.kept_entries
     if wanted is not None:  # its entries join the fronts, as zeros
         asked = wanted.entries()
         keys, slots = np.unique(np.append(rows, asked[0]) * tree.n + np.append(cols, asked[1]), return_inverse=True)

@@ -65,14 +65,13 @@ class Plan:
             len(sources) == len(self._sources)
             and all(ours() is theirs for ours, theirs in zip(self._sources, sources, strict=True))
             and (matrix.partition.weak or rules == self._rules)
-            and all(map(np.array_equal, self.schedule.pattern, (rows, cols)))
+            and all(a is b or np.array_equal(a, b) for a, b in zip(self.schedule.pattern, (rows, cols), strict=True))
         )
 
     def steps(self, matrix: Hierarchy, values: np.ndarray, take_roots: RootTaker, with_halves: bool) -> Iterator[Step]:
         """Factor the matrix plus the `routed` values of the sparse term. Collective."""
         tree, outside, strong = matrix.partition.tree, self._outside, False
-        fronts = matrix.diagonal
-        fronts = fronts.scaled(1.0) if fronts is matrix.stored_diagonal else fronts  # it is overwritten
+        fronts = matrix.diagonal_copy()
         for index, depth in enumerate(reversed(range(tree.depth + 1))):
             if index < len(self._levels):
                 level = self._levels[index]

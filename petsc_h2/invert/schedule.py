@@ -38,10 +38,16 @@ class SparseSchedule:
         first_leaves = tree.nodes_of(tree.depth, rows[above]) >> heights << heights
         self._owners[above] = owners_of(tree.bounds, leaf_starts[first_leaves])
         self._levels, self._rows, self._cols = tree.team.route(self._owners, levels, rows, cols)
+        self._last: tuple[np.ndarray, Array] | None = None  # what `routed` was given, and what it returned
 
     def routed(self, values: np.ndarray) -> Array:
-        """The values of the pattern, on the ranks whose fronts they join, and on the backend."""
-        return self._backend.asarray(self._team.route(self._owners, values)[0])
+        """The values of the pattern, on the ranks whose fronts they join, and on the backend.
+
+        A sparse term that stays while the rest of the matrix changes makes that trip once.
+        """
+        if self._team.any(self._last is None or self._last[0] is not values) or self._last is None:
+            self._last = values, self._backend.asarray(self._team.route(self._owners, values)[0])
+        return self._last[1]
 
     def returned(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `routed`, on the host."""

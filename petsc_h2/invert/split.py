@@ -6,7 +6,7 @@ the interior gathers all that sees the far field into a few *skeleton* unknowns.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -49,6 +49,7 @@ class Split:
     order: np.ndarray  # of all unknowns: within each node, the boundary first
     reflectors: tuple[Blocks, Blocks]  # V and Y; the rotation of the interior is Qᵀ = I − V Yᵀ
     labels: np.ndarray  # of all unknowns
+    _permutations: dict[tuple[int, int], Array] = field(default_factory=dict)  # of the batches, for later factors
 
     @property
     def backend(self) -> Backend:
@@ -83,8 +84,11 @@ class Split:
 
     def permuted(self, members: np.ndarray, stack: np.ndarray) -> np.ndarray:
         """The rows of a batch's matrices with the boundary first, and padded in their `parts`."""
-        local = self._local_order(members)
-        return stack if local is None else _reordered(stack, local)
+        key = int(members[0]), len(members)
+        if key not in self._permutations:
+            local = self._local_order(members)
+            self._permutations[key] = None if local is None else _in_stack(local, stack)
+        return stack if self._permutations[key] is None else _reordered(stack, self._permutations[key])
 
     def unpermuted(self, members: np.ndarray, stack: np.ndarray) -> np.ndarray:
         """The inverse of `permuted`."""
@@ -92,7 +96,7 @@ class Split:
             return stack
         back = np.full((len(members), self.sizes[members].max() + 1), ZERO_ROW)  # padding lands in the last column
         np.put_along_axis(back, local, np.arange(local.shape[1]), axis=1)
-        return _reordered(stack, back[:, :-1])
+        return _reordered(stack, _in_stack(back[:, :-1], stack))
 
     def _local_order(self, members: np.ndarray) -> np.ndarray | None:
         """The row of its node that each row is after `permuted`, or None if that changes nothing."""
@@ -135,11 +139,15 @@ class Split:
         return self.backend.asarray(np.concatenate([interior, kept])), self.backend.asarray(back)
 
 
-def _reordered(stack: np.ndarray, local: np.ndarray) -> np.ndarray:
-    """The rows ``local[i]`` of each matrix, which may be padding."""
-    backend, (count, height, width) = backend_of(stack), stack.shape
-    rows = np.where(local == ZERO_ROW, ZERO_ROW, local + height * np.arange(count)[:, None]).astype(np.int32)
-    return rows_at(backend.xp.ascontiguousarray(stack).reshape(count * height, width), backend.asarray(rows))
+def _in_stack(local: np.ndarray, stack: np.ndarray) -> Array:
+    """From rows of each matrix, which may be padding, to rows of the whole stack, on its backend."""
+    rows = np.where(local == ZERO_ROW, ZERO_ROW, local + stack.shape[1] * np.arange(len(stack))[:, None])
+    return backend_of(stack).asarray(rows.astype(np.int32))
+
+
+def _reordered(stack: np.ndarray, rows: Array) -> np.ndarray:
+    count, height, width = stack.shape
+    return rows_at(backend_of(stack).xp.ascontiguousarray(stack).reshape(count * height, width), rows)
 
 
 def split(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from petsc_h2.backend.base import Array
@@ -63,6 +65,13 @@ def symmetric_part(matrix: Hierarchy) -> Hierarchy:
 def scale(matrix: Hierarchy, factor: float) -> Hierarchy:
     couplings = both(matrix.symmetric, lambda side: [each.scaled(factor) for each in matrix.couplings[side]])
     return Hierarchy(matrix.partition, matrix.bases, couplings, matrix.stored_diagonal.scaled(factor))
+
+
+def add_diagonal(matrix: Hierarchy, entries: Array) -> Hierarchy:
+    """``H + diag(entries)``. It shares all but its diagonal blocks with ``H``."""
+    blocks = matrix.diagonal_copy()
+    blocks.add_to_diagonals(entries)
+    return replace(matrix, stored_diagonal=blocks)
 
 
 def scale_diagonally(matrix: Hierarchy, left: Array, right: Array) -> Hierarchy:

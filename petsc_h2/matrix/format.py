@@ -87,6 +87,11 @@ class Hierarchy:
         stored = self.stored_diagonal
         return stored.unpacked() if isinstance(stored, Packed) else stored
 
+    def diagonal_copy(self) -> Blocks:
+        """The diagonal blocks, to be overwritten."""
+        stored = self.stored_diagonal
+        return stored.unpacked() if isinstance(stored, Packed) else stored.scaled(1.0)
+
     def packed(self) -> Hierarchy:
         """The same matrix, with symmetric diagonal blocks stored once. They can no longer be filled."""
         if not self.symmetric or isinstance(self.stored_diagonal, Packed):

@@ -67,6 +67,11 @@ class SparseTerm:
         rows = np.repeat(self.tree.positions, np.diff(self._rows.indptr))
         return rows, self._rows.indices.astype(np.int64), self._rows.data
 
+    @cached_property
+    def kept_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`entries`, as the same arrays each time, by which a factorization knows that it has seen them."""
+        return self.entries()
+
     def __add__(self, other: SparseTerm) -> SparseTerm:
         return self._with_rows(self._rows + other._rows, self._exactly_symmetric and other._exactly_symmetric)
 

@@ -9,10 +9,10 @@ import numpy as np
 from petsc_h2.invert.factorize import Factorization, factorize
 from petsc_h2.invert.recycle import Memory
 from petsc_h2.invert.structured import inverse_after_bfgs
+from petsc_h2.matrix.arithmetic import add_diagonal
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Hierarchy
 from petsc_h2.matrix.product import Operator
-from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.petsc.reporting import logged
 from petsc_h2.petsc.samples import Sampled
 from petsc_h2.petsc.scaling import Scaling
@@ -87,6 +87,8 @@ class Model:
     @cached_property
     def factors(self) -> Factorization:
         norm, error = (self.sampled.norm, self.sampled.error) if self.sampled else (0.0, 0.0)
+        diagonal, team = self.scaling.diagonal, self.system.partition.tree.team
+        norm += team.max(diagonal.max() if len(diagonal) else 0.0)
         with logged("H2Factor"):
             matrix, free = self._assembled(), self.system.free
             return factorize(
@@ -113,6 +115,6 @@ class Model:
     def _assembled(self) -> Composite:
         system, scaling = self.system, self.scaling
         sparse = system.shifted_exact() if scaling.share == 1 else system.shifted_exact().scaled(scaling.share)
-        sparse += SparseTerm.of_diagonal(system.partition.tree, scaling.diagonal)
+        # The diagonal joins the dense blocks, where it is. The sparse term then stays the same from model to model.
         matrix = self.sampled.matrix if self.sampled else Composite(Hierarchy.zeros(system.partition))
-        return matrix.plus_sparse(sparse)
+        return Composite(add_diagonal(matrix.hierarchy, scaling.diagonal), matrix.sparse).plus_sparse(sparse)
