@@ -27,4 +27,5 @@ dependencies:
       - hypothesis
       - mypy
       - pytest
+      - pytest-xdist
       - ruff

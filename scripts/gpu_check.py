@@ -103,7 +103,7 @@ def main(words: list[str] | None = None) -> int:
     jobs: list[Job] = [
         (each, side, _LENGTH) for side in sorted(arguments.sides) for each in (speed.matrix, speed.newton)
     ]
-    reference = Reference(sorted(jobs, key=lambda job: -job[1]) if (os.cpu_count() or 1) >= 8 else jobs)
+    reference = Reference(jobs)
     for check in agreement.CHECKS:
         with record.attempt(check.__name__):
             for name, found, bound in check(arguments.check_side):

@@ -15,6 +15,7 @@ def table(output):
 
 
 @pytest.mark.parametrize(("ranks", "regularization"), [(1, "h1"), (2, "tv")])
+@pytest.mark.mpiexec
 def test_the_main_job(tmp_path, ranks, regularization):
     status, output = command(f"advection --small --regularization {regularization} -options_left", tmp_path, ranks)
     assert status == 0, output
@@ -50,6 +51,7 @@ def test_petsc_options_pass_through_and_failure_shows_in_the_status(tmp_path):
         ("--small -tao_nls_pc_h2_rtol 7", "-tao_nls_pc_h2_rtol is '7'"),
     ],
 )
+@pytest.mark.mpiexec
 def test_bad_arguments(tmp_path, arguments, message):
     status, output = command(arguments, tmp_path, ranks=2)
     assert status == 2
@@ -78,6 +80,7 @@ def test_options_files_as_people_type_them(tmp_path, content, fault):
 
 
 @pytest.mark.parametrize(("name", "error"), [("diffusion", 0.1), ("helmholtz", 0.08), ("maxwell", 0.2)])
+@pytest.mark.mpiexec
 def test_each_inversion_fits_the_data_and_finds_the_truth(tmp_path, name, error):
     status, output = command(f"{name} --small --no-baselines --output new/folder -options_left", tmp_path, ranks=2)
     assert status == 0, output
@@ -92,6 +95,7 @@ def test_each_inversion_fits_the_data_and_finds_the_truth(tmp_path, name, error)
         assert b"Result_log10_conductivity" in data.read_bytes()
 
 
+@pytest.mark.mpiexec
 def test_a_study_and_its_time_limit(tmp_path):
     def cases(minutes):
         status, output = command(f"helmholtz --small --study --omega 8 --minutes {minutes}", tmp_path, ranks=2)
@@ -127,6 +131,7 @@ def test_the_scoreboard_resumes(tmp_path):
     assert "is no scoreboard" in output
 
 
+@pytest.mark.mpiexec
 def test_uncertainty(tmp_path):
     status, output = command("advection --small --uncertainty --prior-length 0.3", tmp_path, ranks=2)
     assert status == 0, output

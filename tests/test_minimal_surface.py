@@ -24,6 +24,7 @@ def test_it_converges_to_scherks_surface_at_second_order():
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.2)
 
 
+@pytest.mark.mpiexec
 def test_the_command(tmp_path):
     status, output = command("minimal_surface --small -tao_nls_pc_h2_inverse schulz", tmp_path, ranks=2)
     assert status == 0, output

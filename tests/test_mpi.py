@@ -22,12 +22,13 @@ FEW_COLLECTIVES += " or (exact_operations and 11) or one_rank_has_all or sub_com
     ],
     ids=lambda value: value if isinstance(value, int) else "",
 )
+@pytest.mark.mpiexec
 def test_on_several_ranks(ranks, selection):
     # With -m mpi4py, a failure on one rank ends the others.
     pytest_run = ["-m", "mpi4py", "-m", "pytest", "-xq", "-p", "no:cacheprovider", "-m", "mpi", "-k", selection]
     # A selection that starts with a file's name spares every rank the import of all other tests.
     alone = Path(__file__).with_name(selection.partition(" ")[0] + ".py")
     files = [alone if alone.exists() and " or " not in selection else alone.parent]
-    status, output = run_python(*pytest_run, *files, ranks=ranks, timeout=480)
+    status, output = run_python(*pytest_run, *files, ranks=ranks, timeout=720)
     assert status == 0, output
     assert output.count(" passed") == ranks

@@ -31,6 +31,7 @@ except RuntimeError:
 
 
 @pytest.mark.parametrize(("ranks", "groups"), [(1, 1), (2, 2), (4, 2), (4, 3)])
+@pytest.mark.mpiexec
 def test_groups_share_the_samples_and_a_failure(ranks, groups, tmp_path):
     script = tmp_path / "script.py"
     script.write_text(f"{RECIPE}\nfrom pathlib import Path\n{REPORT}")

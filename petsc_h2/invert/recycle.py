@@ -73,7 +73,7 @@ class Memory:
         if free is not None:
             directions *= free
             images *= free
-        splits, self.batches = np.flatnonzero(np.diff(self.batches)) + 1, self.batches[:0]
+        splits, self.batches = (np.flatnonzero(np.diff(self.batches)) + 1).tolist(), self.batches[:0]
         for batch in zip(np.split(directions, splits), np.split(images, splits), strict=True):
             self._append(self._conjugator(*batch), *batch)
         directions, images = self.pairs

@@ -14,9 +14,11 @@ from support import WORLD, Counted, aij, cloud, covariance, entries, graph_lapla
 PETSc = pytest.importorskip("petsc4py.PETSc")
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
-    "extra", [{}, {"rtol": 1e-3}, {"rtol": 1e-3, "precision": "single"}, {"precision": "single"}], ids=str
+    "extra",
+    [pytest.param(each, marks=pytest.mark.mpi) for each in ({}, {"rtol": 1e-3}, {"rtol": 1e-3, "precision": "single"})]
+    + [{"precision": "single"}],
+    ids=str,
 )
 def test_the_pc(gpu, options, extra):
     points = cloud(900)
@@ -37,6 +39,20 @@ def test_the_pc(gpu, options, extra):
         products.append(operator.products)
         assert petsc_h2.get_matrix(ksp.getPC())._tree.backend.name == device
     assert products[0] == pytest.approx(products[1], rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("solver", "prefix", "bounds"),
+    [pytest.param("nls", "tao_nls_", None, marks=pytest.mark.mpi), ("bnls", "tao_bnk_", (-0.97, 0.97))],
+)
+def test_newton_steps_with_a_changing_pmat(gpu, options, solver, prefix, bounds):
+    from test_newton import run_tao
+
+    expected, solution = run_tao(options, solver, attach=True, bounds=bounds)
+    options[f"{prefix}pc_h2_device"] = "gpu"
+    objective, found = run_tao(options, solver, attach=True, bounds=bounds)
+    assert objective(found)[0] == pytest.approx(expected(solution)[0], rel=1e-7)
+    assert objective.operator.products == pytest.approx(expected.operator.products, rel=0.2)
 
 
 @pytest.mark.mpi
