@@ -26,7 +26,7 @@ def imports(path):
 def test_layers_import_only_from_above():
     assert {path.parent.name for path in ROOT.glob("petsc_h2/*/__init__.py")} == set(LAYERS)
     for place, layer in enumerate(LAYERS):
-        for path in (ROOT / "petsc_h2" / layer).glob("*.py"):
+        for path in (ROOT / "petsc_h2" / layer).rglob("*.py"):
             for name in imports(path):
                 package, *inside = name.split(".")
                 assert package != "petsc_h2" or inside[0] in LAYERS[: place + 1], (path, name)

@@ -221,6 +221,14 @@ def test_cholesky(gpu, size):
         gpu.linalg.solve_positive(gpu.asarray(a), gpu.asarray(loads))
 
 
+@pytest.mark.parametrize("shift", [1e-8, 1e-12])
+def test_cholesky_by_halves_is_backward_stable(gpu, shift):
+    x = np.linspace(0, 1, 150)
+    a = np.exp(-20 * (x[:, None] - x) ** 2) + shift * np.eye(len(x))
+    root = to_host(gpu.linalg.cholesky(gpu.asarray(a[None]))[0])[0]
+    assert np.abs(root @ root.T - a).max() < 1e-14
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_failed_iteration_is_not_silent(gpu, bad):
     a = np.tile(np.eye(5) + 1, (3, 1, 1))

@@ -89,7 +89,10 @@ class GpuLinalg:
         top, bottom = slice(size // 2), slice(size // 2, None)
         root, inverse = self._xp.zeros(stack.shape), self._xp.zeros(stack.shape)
         root[:, top, top], first = self.cholesky(stack[:, top, top])
-        root[:, bottom, top] = below = stack[:, bottom, top] @ transposed(first)
+        below = stack[:, bottom, top] @ transposed(first)
+        # A product with an inverse is not backward stable, as a triangular solve is. One refinement makes it so.
+        below += (stack[:, bottom, top] - below @ transposed(root[:, top, top])) @ transposed(first)
+        root[:, bottom, top] = below
         root[:, bottom, bottom], second = self.cholesky(stack[:, bottom, bottom] - below @ transposed(below))
         inverse[:, top, top], inverse[:, bottom, bottom] = first, second
         inverse[:, bottom, top] = -second @ (below @ first)
