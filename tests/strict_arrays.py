@@ -18,7 +18,7 @@ _FUNCTIONS = {
     **dict.fromkeys(["all", "any", "argmax", "max", "mean", "min", "prod", "sum"], _REDUCTION),
     **dict.fromkeys(["concatenate", "count_nonzero", "cumsum", "repeat", "split", "stack", "take"], "axis"),
     **dict.fromkeys(["array_equal", "broadcast_to", "clip", "column_stack", "copy", "dot", "einsum"], ""),
-    **dict.fromkeys(["flatnonzero", "hstack", "moveaxis", "outer", "ravel", "swapaxes", "vdot", "vstack", "where"], ""),
+    **dict.fromkeys(["flatnonzero", "hstack", "moveaxis", "outer", "swapaxes", "vdot", "vstack", "where"], ""),
     **dict.fromkeys(["empty_like", "full_like", "ones_like", "zeros_like"], "dtype shape"),
     **dict.fromkeys(["diag", "tril", "triu"], "k"),
     **dict.fromkeys(["diagonal", "trace"], "offset axis1 axis2"),
@@ -36,7 +36,7 @@ _LINALG = {
 }
 _METHODS = {
     **dict.fromkeys(["all", "any", "argmax", "max", "mean", "min", "prod", "sum"], _REDUCTION),
-    **dict.fromkeys(["copy", "fill", "ravel", "reshape", "swapaxes", "transpose"], ""),
+    **dict.fromkeys(["copy", "fill", "reshape", "swapaxes", "transpose"], ""),
     **dict.fromkeys(["diagonal", "trace"], "offset axis1 axis2"),
     **dict.fromkeys(["cumsum", "take"], "axis"),
     "astype": "copy",
@@ -194,6 +194,10 @@ class DeviceArray:
     @property
     def T(self):
         return DeviceArray(self._hidden.T)
+
+    def ravel(self):
+        """Unlike NumPy's, it may give a view with gaps."""
+        return self.reshape(-1)
 
     def get(self):
         counts.transfer(self)

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,11 @@ from petsc_h2.backend.devices import to_host
 
 Findings = Iterator[tuple[str, float, float]]
 DEVICES = "gpu", "cpu"
-_ROUNDING = 1e-8  # the same algorithm on the same random numbers; least squares amplifies the last digits
+_ROUNDING = 1e-12  # the same sums in another order
+_FACTORED = 1e-9  # a factor multiplies that by the condition number
+# Two builds from the same random numbers. Least squares and the choice of singular vectors amplify the last digits
+# of the operator, and more on a finer grid: on one CPU, 4e-16 there gives 2e-8 here at 8,100 unknowns.
+_REBUILT = RTOL / 1000
 
 
 def difference(found: Any, expected: Any) -> float:
@@ -26,8 +32,12 @@ def difference(found: Any, expected: Any) -> float:
 
 @cache
 def _matrices(side: int, admissibility: str = "weak") -> list[tuple[Covariance, petsc_h2.H2Matrix]]:
-    operators = [Covariance(device, side) for device in DEVICES]
-    return [(each, each.compressed(admissibility=admissibility, method="sketch")) for each in operators]
+    """The CPU's matrix on both devices, so that each check sees only the rounding of its own operation."""
+    device, host = (Covariance(each, side) for each in DEVICES)
+    h = host.compressed(admissibility=admissibility, method="sketch")
+    with TemporaryDirectory() as folder:
+        h.save(path := Path(folder, "matrix.h5"))
+        return [(device, petsc_h2.load(path, device=device.device)), (host, h)]
 
 
 def _compared(side: int, result: Callable[[Covariance, petsc_h2.H2Matrix], Any], admissibility: str = "weak") -> float:
@@ -36,11 +46,13 @@ def _compared(side: int, result: Callable[[Covariance, petsc_h2.H2Matrix], Any],
 
 def build(side: int) -> Findings:
     for kind in ("weak", "strong"):
-        (operator, ours), (_, theirs) = _matrices(side, kind)
+        (operator, _), (_, theirs) = _matrices(side, kind)
+        ours = operator.compressed(admissibility=kind, method="sketch")
         yield f"{kind}: products beyond the CPU's", abs(ours.report.products - theirs.report.products), 0
         x = operator.vectors(8)
         error = np.linalg.norm(to_host(ours @ x - operator(x)), 2) / np.linalg.norm(to_host(x), 2)
         yield f"{kind}: error against the operator", error / ours.report.norm, RTOL
+        yield f"{kind}: difference from the CPU's", difference(ours @ x, theirs @ to_host(x)), _REBUILT
 
 
 def product(side: int) -> Findings:
@@ -53,11 +65,11 @@ def product(side: int) -> Findings:
 def recompression(side: int) -> Findings:
     # Ranks round up, and where singular values tie, rounding chooses which vectors fill them.
     yield "to 1e-2", _compared(side, lambda a, h: h.recompress(1e-2) @ a.vectors(2)), 1e-5
-    yield "of a sum", _compared(side, lambda a, h: (h + h) @ a.vectors(2)), _ROUNDING
+    yield "of a sum", _compared(side, lambda a, h: (h + h) @ a.vectors(2)), _FACTORED
 
 
 def factor(side: int) -> Findings:
-    yield "log determinant", _compared(side, lambda a, h: regularized(h, a).factor().logdet()), _ROUNDING
+    yield "log determinant", _compared(side, lambda a, h: regularized(h, a).factor().logdet()), _FACTORED
     yield "with lifted pivots", _compared(side, lambda a, h: h.shift(-1.0).factor().logdet()), 1e-6
     yield "square root", _compared(side, lambda a, h: regularized(h, a).factor().sqrt(a.vectors(2))), 1e-6
 

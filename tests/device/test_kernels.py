@@ -16,6 +16,7 @@ from petsc_h2.backend.dense import read_values, transposed
 from petsc_h2.backend.devices import to_host
 from petsc_h2.backend.gpu import kernels, linalg
 from petsc_h2.backend.packed import Packed
+from petsc_h2.backend.padding import rows_at
 
 SIZES = np.array([5, 0, 1, 16, 37, 8, 3, 64, 0, 23, 9, 2, 16, 131])
 FILES = sorted({path.stem for path in Path(kernels.__file__).parent.glob("*.cu")} - {"common"})
@@ -124,6 +125,15 @@ def test_rows_and_sparse_products_in_any_layout(gpu):
         gpu.take_rows(source, gpu.asarray(rows), target)
         assert np.array_equal(to_host(target).T, x[index][rows].T * (rows != ZERO_ROW))
         assert np.allclose(to_host(gpu.sparse(matrix) @ source), matrix @ x[index], rtol=0, atol=1e-14)
+
+
+def test_one_column_of_a_table_can_be_rows_or_entries(gpu):
+    x, table = normal(0, 30, 3), np.arange(30, dtype=np.int32).reshape(10, 3)
+    rows, target = gpu.asarray(table)[:, :1], gpu.xp.zeros(x.shape)
+    gpu.put_rows(target, rows, rows_at(gpu.asarray(x), rows))
+    assert np.array_equal(to_host(target), x * (np.arange(30) % 3 == 0)[:, None])
+    blocks = Blocks.from_flat(np.array([5, 2]), np.array([4, 5]), gpu.asarray(x)[:, 1])
+    assert np.array_equal(to_host(blocks.flat()), x[:, 1])
 
 
 @pytest.mark.parametrize(("first", "columns"), [(0, 1), (-700, 70)])

@@ -64,12 +64,14 @@ class GpuBackend:
             target[:] = source[rows]
         elif target.size:
             source, target = (each[:, None] if each.ndim == 1 else each for each in (source, target))
+            rows = self.xp.ascontiguousarray(rows)  # CuPy's ravel, unlike NumPy's, may give a view with gaps
             arguments = source, *strides_of(source), rows, *target.shape, target, *strides_of(target)
             launch = partial(self._kernels.launch, "copies.take_rows", blocks_for(target.size), *arguments)
             Step(launch, (source,), (target,), Gather(source, rows, target)).submit()
 
     def put_rows(self, target: Array, rows: Array, stack: Array) -> None:
-        arguments = self.xp.ascontiguousarray(stack), rows, prod(rows.shape), target.shape[1], target
+        stack, rows = self.xp.ascontiguousarray(stack), self.xp.ascontiguousarray(rows)
+        arguments = stack, rows, prod(rows.shape), target.shape[1], target
         self._kernels.launch("copies.put_rows", blocks_for(stack.size), *arguments)
 
     def move_windows(self, target: Array, source: Array, table: np.ndarray, overwrite: bool = False) -> None:
@@ -80,7 +82,7 @@ class GpuBackend:
             return
         if not overwrite and (np.diff(table[:, 0]) < 0).any():
             table = table[np.argsort(table[:, 0], kind="stable")]
-        parts = _parts(entries)
+        parts, source = _parts(entries), self.xp.ascontiguousarray(source)
         arguments = target, source, self.asarray(np.ascontiguousarray(table, np.int64)), len(table), parts, overwrite
         self._kernels.launch("copies.move_windows", parts * len(table), *arguments)
 
