@@ -70,8 +70,8 @@ def recompression(side: int) -> Findings:
 
 def factor(side: int) -> Findings:
     yield "log determinant", _compared(side, lambda a, h: regularized(h, a).factor().logdet()), _FACTORED
-    yield "with lifted pivots", _compared(side, lambda a, h: h.shift(-1.0).factor().logdet()), 1e-6
-    yield "square root", _compared(side, lambda a, h: regularized(h, a).factor().sqrt(a.vectors(2))), 1e-6
+    yield "with lifted pivots", _compared(side, lambda a, h: h.shift(-1.0).factor().logdet()), _FACTORED
+    yield "square root", _compared(side, lambda a, h: regularized(h, a).factor().sqrt(a.vectors(2))), _FACTORED
 
 
 def solve(side: int) -> Findings:
@@ -79,12 +79,16 @@ def solve(side: int) -> Findings:
     whole, b = regularized(h, operator), operator.vectors()
     yield "residual", difference(whole @ whole.factor().solve(b), b), 1e-10
     yield "in float32", difference(whole.factor(precision="single").solve(b), whole.factor().solve(b)), 1e-3
-    yield "33 vectors", _compared(side, lambda a, h: regularized(h, a).factor().solve(a.vectors(33))), 1e-6
-    yield "strong", _compared(side, lambda a, h: shifted(h).factor(1e-9).solve(a.vectors()), "strong"), 1e-4
+    yield "33 vectors", _compared(side, lambda a, h: regularized(h, a).factor().solve(a.vectors(33))), _FACTORED
+    yield "strong", _compared(side, lambda a, h: shifted(h).factor(1e-9).solve(a.vectors()), "strong"), 1e-6
 
 
 def variance(side: int) -> Findings:
-    yield "of every unknown", _compared(side, lambda a, h: petsc_h2.Laplace(0.0, regularized(h, a)).variance()), 1e-6
+    yield (
+        "of every unknown",
+        _compared(side, lambda a, h: petsc_h2.Laplace(0.0, regularized(h, a)).variance()),
+        _FACTORED,
+    )
 
 
 def newton(side: int) -> Findings:
