@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from petsc_h2.build.settings import Settings
-from petsc_h2.petsc.options import PCSettings
+from petsc_h2.precondition.settings import PCSettings
 
 PAGE = Path(__file__).parents[1] / "docs" / "options.md"
 

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from functools import reduce
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -67,6 +68,16 @@ def graph_laplacian(points, neighbours=4):
     edges = sp.csr_array((np.ones(nearest.size), (np.repeat(np.arange(n), neighbours), nearest.ravel())), (n, n))
     edges = edges + edges.T
     return sp.csr_array(sp.diags_array(edges.sum(axis=1)) - edges)
+
+
+def grid_points(side, dim=2):
+    return np.indices([side] * dim).reshape(dim, -1).T / (side - 1)
+
+
+def grid_laplacian(side, dim=2):
+    """With Neumann's condition."""
+    steps = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
+    return sp.csr_array(reduce(sp.kronsum, [steps.T @ steps] * dim))
 
 
 class Counted:

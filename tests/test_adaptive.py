@@ -1,12 +1,16 @@
 """The PC with no tolerance, in Krylov solves."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from petsc4py import PETSc
 
 import petsc_h2
-from petsc_h2.petsc import model
+from petsc_h2.petsc.state import State
+from petsc_h2.precondition import embedding, model
+from petsc_h2.precondition.tuning import Tuning
 from support import (
     WORLD,
     Counted,
@@ -91,7 +95,7 @@ def test_it_is_never_far_behind_pmat_or_no_preconditioner(name):
     rivals = ["none"] * (name != "Pmat is only equivalent") + ["redundant"] * (
         pmat is not None and name != "Pmat misleads"
     )
-    assert products(matrix, pmat, "h2") <= 1.5 * min(products(matrix, pmat, pc) for pc in rivals) + 20
+    assert products(matrix, pmat, "h2") <= 1.1 * min(products(matrix, pmat, pc) for pc in rivals) + 20
 
 
 def test_it_wins_on_informative_data():
@@ -107,26 +111,38 @@ def test_a_misfit_of_low_rank_costs_about_its_rank():
 def test_many_solves_buy_samples_and_become_cheap(options, capfd):
     options["pc_h2_monitor"], options["pc_h2_recycle"] = True, 32
     operator = Counted(MISFIT + PENALTY)
-    ksp = make_ksp(operator, PENALTY)
-    counts = [solve(ksp, operator, seed) for seed in range(8)]
-    assert 4 * counts[-1] < counts[0]
-    said = capfd.readouterr().out
-    assert ("would pay for 96 samples" in said and "so they stay" in said) == (WORLD.rank == 0)
+    ksp, counts, said = make_ksp(operator, PENALTY), [], ""
+    while "would pay for 192 samples" not in WORLD.bcast(said := capfd.readouterr().out):
+        counts.append(solve(ksp, operator, len(counts)))
+        assert len(counts) < 80
+    assert bool(said) == (WORLD.rank == 0)
+    assert 0.1 * (sum(counts) - 192) >= 192  # even if this solve were the last, they would have cost only a tenth
+    later = [solve(ksp, operator, seed) for seed in range(100, 108)]
+    assert 4 * later[-1] < counts[0]
+    assert ("so they stay" in capfd.readouterr().out) == (WORLD.rank == 0)
 
 
 @pytest.fixture
 def factored(monkeypatch):
     """Gains an item at each factorization."""
-    calls, factorize = [], model.factorize
-    monkeypatch.setattr(model, "factorize", lambda *given: calls.append(None) or factorize(*given))
+    calls = []
+
+    def counted(function, *given):
+        calls.append(None)
+        return function(*given)
+
+    for module, name in ((model, "factorize"), (embedding, "FrontalFactor")):
+        monkeypatch.setattr(module, name, partial(counted, getattr(module, name)))
     return calls
 
 
 @pytest.mark.parametrize("growth", [0.0, 0.05])
-def test_a_newton_step_factors_about_once_and_only_if_pmat_has_changed(growth, factored):
+@pytest.mark.parametrize("splines", [False, True])
+def test_a_newton_step_factors_only_for_a_new_pmat_or_a_refit(growth, splines, factored, monkeypatch):
+    monkeypatch.setattr(State, "tuning", Tuning(splines=splines))
     operator = Counted(MISFIT + PENALTY)
     ksp = make_ksp(operator, PENALTY)
-    solve(ksp, operator)
+    before = solve(ksp, operator)
     factored.clear()
     for step in range(1, 11):
         operator.matrix = MISFIT + (1 + growth * step) * PENALTY
@@ -136,7 +152,8 @@ def test_a_newton_step_factors_about_once_and_only_if_pmat_has_changed(growth, f
         b.array[:] = np.random.default_rng(step).standard_normal(N)[mine(N)]
         ksp.solve(b, x)
         assert ksp.getConvergedReason() > 0
-    assert 10 <= len(factored) <= 15 if growth else len(factored) <= 5
+    refits = (operator.products - before) // Tuning.review_steps if splines else 5
+    assert 10 * bool(growth) <= len(factored) <= 10 * bool(growth) + refits
 
 
 def test_a_change_of_pmat_in_the_rows_of_one_rank_is_seen():

@@ -12,7 +12,7 @@ import petsc_h2
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = ["backend", "tree", "matrix", "build", "invert", "api", "bayes", "petsc"]
+LAYERS = ["backend", "tree", "matrix", "build", "invert", "api", "bayes", "precondition", "petsc"]
 
 
 def imports(path):
@@ -30,7 +30,7 @@ def test_layers_import_only_from_above():
             for name in imports(path):
                 package, *inside = name.split(".")
                 assert package != "petsc_h2" or inside[0] in LAYERS[: place + 1], (path, name)
-                assert package != "petsc4py" or place >= LAYERS.index("api"), (path, name)
+                assert package != "petsc4py" or layer in ("api", "bayes", "petsc"), (path, name)
 
 
 def test_applications_use_the_public_api_alone():

@@ -149,6 +149,13 @@ class Backend(Protocol):
         A row of `table` is offset and stride in the target, the same in the source, rows and columns.
         """
 
+    def add_scattered(self, target: Array, source: Array, table: np.ndarray, places: Array) -> None:
+        """Add squares of one flat array into distinct squares of another, at the rows and columns `places`.
+
+        A row of `table` is offset and size in the target, the same in the source, and where its places start.
+        Those are int32, live here, and may be `ZERO_ROW`, which is left out.
+        """
+
     def pack(self, squares: Blocks, stairs: Blocks) -> None:
         """Fill the staircases of a `Packed` from the lower halves of square blocks."""
 

@@ -151,6 +151,9 @@ class CompiledBackend:
     def move_windows(self, target: np.ndarray, source: np.ndarray, table: np.ndarray, overwrite: bool = False) -> None:
         kernels.move_windows(target, source, table, overwrite)
 
+    def add_scattered(self, target: np.ndarray, source: np.ndarray, table: np.ndarray, places: np.ndarray) -> None:
+        kernels.add_scattered(target, source, table, places)
+
     def pack(self, squares: Blocks, stairs: Blocks) -> None:
         kernels.pack(squares.data, stairs.data, squares.rows, squares.offsets, stairs.offsets, False)
 

@@ -62,6 +62,20 @@ def move_windows(target: np.ndarray, source: np.ndarray, table: np.ndarray, over
 
 
 @compiled
+def add_scattered(target: np.ndarray, source: np.ndarray, table: np.ndarray, places: np.ndarray) -> None:
+    """See `Backend.add_scattered`."""
+    for square in range(len(table)):
+        to, stride, at, size, first = table[square]
+        where = places[first : first + size]
+        for i in range(size):
+            if where[i] > ZERO_ROW:
+                into, values = target[to + where[i] * stride :], source[at + i * size :]
+                for j in range(size):
+                    if where[j] > ZERO_ROW:
+                        into[np.uint32(where[j])] += values[j]  # unsigned, so that Numba tests for no negative index
+
+
+@compiled
 def pack(
     squares: np.ndarray, stairs: np.ndarray, sizes: np.ndarray, wholes: np.ndarray, packed: np.ndarray, back: bool
 ) -> None:

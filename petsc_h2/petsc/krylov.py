@@ -9,8 +9,8 @@ import numpy as np
 
 from petsc_h2.api.petsc_vectors import read_vec
 from petsc_h2.matrix.norms import column_size
-from petsc_h2.petsc.adaptive import Solve
-from petsc_h2.petsc.system import System
+from petsc_h2.precondition.adaptive import Solve
+from petsc_h2.precondition.system import System
 
 # These hand each residual to the PC, and update the solution in place, so the differences are a product.
 _WATCHED = ("cg", "stcg", "nash")

@@ -2,62 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields
 from typing import Any, TypeVar
 
 from petsc_h2.api.checks import agreed, require_supported_petsc, resolve_team
-from petsc_h2.build.settings import Settings, choice, flag, integer, number
-from petsc_h2.invert.factorize import FactorSettings
-from petsc_h2.invert.schulz import SchulzSettings
+from petsc_h2.build.settings import Settings
 
-USUAL_BUDGET = 1024  # a rough preconditioner still works, and a Newton solve may build many
 S = TypeVar("S", bound=Settings)
 
 _BOOLEANS = {"": True, "1": True, "true": True, "yes": True, "on": True}
 _BOOLEANS |= {"0": False, "false": False, "no": False, "off": False}
-
-
-@dataclass(frozen=True)
-class PCSettings(FactorSettings, Settings):
-    rtol: float = number(None, "Compress to this relative 2-norm error; with none, samples are bought as they pay")
-    recycle: int = integer(256, "Most Krylov directions to keep", 8)
-    lag: int = integer(0, "Build again at every so many changes of the operators, unchecked; 0 to check each", 0)
-    max_products: int = integer(None, f"Most products before one solve; with none, {USUAL_BUDGET} samples", 1)
-    update: bool = flag("When the sampled part has moved, fit its difference from the last matrix")
-    precondition: bool = flag("Fit low rank in the norm of Pmat, or in an update of the last factor")
-    inverse: str = choice("factor", "How to invert the matrix", "schulz")
-    inverse_rtol: float = number(1e-4, "Relative error of the schulz inverse")
-    hyperorder: int = integer(SchulzSettings.order, "Order of the schulz iteration, such as 2, 8, 16 or 32", 2)
-    threshold: str = choice("dynamic", "Compress early schulz iterates loosely, or all to inverse_rtol", "static")
-    unroll: bool = flag("Fold the schulz iterations from a warm start into one construction")
-    maxits: int = integer(SchulzSettings.max_iterations, "Most schulz iterations", 1)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.precondition and self.method not in ("auto", "lowrank"):
-            raise ValueError(
-                f"-pc_h2_precondition applies to low rank, not to {self.method}; use -pc_h2_method lowrank"
-            )
-
-    @property
-    def adaptive(self) -> bool:
-        """Whether no option asks for a build to a tolerance."""
-        chosen = (
-            self.rtol,
-            self.lag,
-            self.update,
-            self.precondition,
-            self.eta,
-            self.checkpoint,
-            self.admissibility == "strong",
-        )
-        return not any(chosen) and (self.method, self.inverse) == ("auto", "factor")
-
-    def with_tolerance(self) -> PCSettings:
-        return replace(self, rtol=self.rtol or Settings.rtol, max_products=self.max_products or USUAL_BUDGET)
-
-    def schulz(self) -> SchulzSettings:
-        return SchulzSettings(self.inverse_rtol, self.hyperorder, self.threshold, self.unroll, None, self.maxits)
 
 
 def from_options(settings: S, owner: Any, family: str) -> S:

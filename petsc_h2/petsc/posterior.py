@@ -14,10 +14,10 @@ from petsc_h2.build.drift import PROBES, Fingerprint
 from petsc_h2.build.settings import Settings
 from petsc_h2.build.task import Task
 from petsc_h2.matrix.norms import column_size
-from petsc_h2.petsc.difference import Difference
-from petsc_h2.petsc.options import PCSettings
 from petsc_h2.petsc.pc import state_inside
-from petsc_h2.petsc.system import Reader
+from petsc_h2.petsc.reader import Reader
+from petsc_h2.precondition.difference import Difference
+from petsc_h2.precondition.settings import PCSettings
 
 _UNCHANGED = 1e-9  # of the products' size
 

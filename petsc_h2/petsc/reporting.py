@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -25,10 +24,7 @@ def _event(name: str) -> Any:
 
 @contextmanager
 def logged(name: str) -> Iterator[None]:
-    """Time the body as a ``-log_view`` event, if PETSc is in use. The policies work without it."""
-    if "petsc4py.PETSc" not in sys.modules:
-        yield
-        return
+    """Time the body as a ``-log_view`` event."""
     event = _event(name)
     event.begin()
     try:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -17,24 +16,29 @@ from petsc_h2.backend.base import Backend
 from petsc_h2.backend.compiled import CPU
 from petsc_h2.build.sketch import Sketch
 from petsc_h2.matrix.composite import Composite
-from petsc_h2.petsc.adaptive import Adaptive
 from petsc_h2.petsc.bounds import whole_operators
-from petsc_h2.petsc.inverses import describe_inverse, sweep_of
 from petsc_h2.petsc.krylov import Watch, wants_pilot
 from petsc_h2.petsc.mat import matrix_inside, version_of
-from petsc_h2.petsc.options import PCSettings
+from petsc_h2.petsc.reader import Reader
 from petsc_h2.petsc.reporting import describe_matrix, describe_settings, logged
-from petsc_h2.petsc.system import Reader, System
-from petsc_h2.petsc.tracker import Tracker
+from petsc_h2.precondition.adaptive import Adaptive
+from petsc_h2.precondition.inverses import describe_inverse, sweep_of
+from petsc_h2.precondition.monitor import Monitor
+from petsc_h2.precondition.settings import PCSettings
+from petsc_h2.precondition.system import System
+from petsc_h2.precondition.tracker import Tracker
+from petsc_h2.precondition.tuning import Tuning
 
 
 class State:
     """`Adaptive` serves Krylov solves when no tolerance is asked for, and `Tracker` all else. All is collective."""
 
+    tuning = Tuning()
+
     def __init__(self) -> None:
         self.settings, self.reader = PCSettings(), Reader()
-        self._say: Callable[[str], None] = lambda line: None
-        self._tracker = Tracker(self.settings, self._say)
+        self._monitor = Monitor(timed=logged)
+        self._tracker = Tracker(self.settings, self._monitor)
         self._adaptive: Adaptive | None = None
         self._system: System | None = None  # None if the operators need no sampling
         self._watch: Watch | None = None
@@ -47,10 +51,10 @@ class State:
             self._seen = self._adaptive = None
             self._indefinite = False
             self.reader.forget()
-        self.settings, self._say = settings, monitor_of(resolve_team(pc.getComm()), settings.monitor)
+        self.settings, self._monitor.say = settings, monitor_of(resolve_team(pc.getComm()), settings.monitor)
         for policy in (self._tracker, self._adaptive):
             if policy is not None:
-                policy.settings, policy.say = settings, self._say
+                policy.settings = settings
 
     @property
     def backend(self) -> Backend:
@@ -84,17 +88,19 @@ class State:
             if self._adaptive is not None and self._adaptive.contest.system.partition is system.partition:
                 self._adaptive.follow(system)
             else:
-                previous, self._adaptive = self._adaptive, Adaptive(system, self.settings, self._say)
+                previous, self._adaptive = self._adaptive, Adaptive(system, self.settings, self._monitor, self.tuning)
                 if previous is not None and pc.getOperators()[0].getType() == "submatrix":
                     self._adaptive.succeed(previous)
         assert self._system is not None
         if sampled := self._tracker.sampled_on(self._system.partition):
             self._adaptive.adopt(sampled)
         self._tracker.release()
-        watch = Watch(self._system, ksp, b, x, self.settings.recycle)
+        watch = Watch(self._system, ksp, b, x, self._adaptive.capacity)
         self._adaptive.prepare(watch.solve)
         if self._adaptive.unsuited:
-            self._say("the KSP must solve a system that is not positive definite, so the PC compresses to a tolerance")
+            self._monitor.say(
+                "the KSP must solve a system that is not positive definite, so the PC compresses to a tolerance"
+            )
             self._indefinite, self._seen = True, None
             return self._track(pc, b)
         self._watch, self._seen = watch, _versions(pc)
@@ -136,9 +142,9 @@ class State:
     def bought(self) -> tuple[Sketch | None, Composite | None]:
         """What its products have paid for: a sketch of ``Amat − Pmat``, and a matrix, of that or an earlier one."""
         adaptive = self._adaptive
-        if adaptive is None or adaptive.contest.sampled is None:
+        if adaptive is None or adaptive.contest.learner.sampled is None:
             return self._tracker.bought()
-        return adaptive.samples.sketch if adaptive.samples else None, adaptive.contest.sampled.matrix
+        return adaptive.samples.sketch if adaptive.samples else None, adaptive.contest.learner.sampled.matrix
 
     def describe(self) -> list[str]:
         tracker, adaptive, lines = self._tracker, self._adaptive, [describe_settings(self.settings)]

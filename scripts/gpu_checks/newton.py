@@ -12,9 +12,11 @@ import scipy.sparse as sp
 from gpu_checks.problems import Covariance
 from petsc_h2.api.compress import make_partition
 from petsc_h2.api.operators import in_tree_order, sparse_term
-from petsc_h2.petsc.adaptive import Adaptive, Solve
-from petsc_h2.petsc.options import PCSettings
-from petsc_h2.petsc.system import System
+from petsc_h2.precondition.adaptive import Adaptive, Solve
+from petsc_h2.precondition.monitor import Monitor
+from petsc_h2.precondition.settings import PCSettings
+from petsc_h2.precondition.system import System
+from petsc_h2.precondition.tuning import Tuning
 from petsc_h2.tree.team import ALONE
 
 _MOST_STEPS, _MOST_ITERATIONS = 40, 1000
@@ -38,6 +40,7 @@ class Deblurring:
         self.settings = PCSettings(device=covariance.device)
         self.partition = make_partition(ALONE, covariance.points, self.settings.with_tolerance())
         tree, (x, y) = self.partition.tree, covariance.points.T
+        self._points = tree.from_user(covariance.points)
         self._blur = in_tree_order(tree, lambda block: covariance(block) / covariance.convolve.row_sum)
         regularization = weight * (covariance.n * covariance.laplacian + sp.eye_array(covariance.n))
         self._regularization = sparse_term(tree, regularization, "R").symmetric_part()
@@ -58,7 +61,7 @@ class Deblurring:
             self.products += x.shape[1]
             return slopes * self._blur(self._blur(slopes * x)) + self._regularization @ x
 
-        return System(self.partition, hessian, self._regularization, True, hessian)
+        return System(self.partition, hessian, self._regularization, True, hessian, self._points)
 
     def _forward(self, m: Any) -> Any:
         return self._blur(m + m * m * m / 3)
@@ -68,7 +71,7 @@ def minimize(problem: Deblurring, reduction: float, loosest: float = 0.1) -> Out
     """Each linear solve lowers its residual by `loosest`, or by the root of the gradient's fall so far."""
     tree = problem.partition.tree
     m = tree.backend.xp.zeros((tree.n, 1))
-    policy, gradient = Adaptive(problem.system(m), problem.settings, lambda line: None), problem.gradient(m)
+    policy, gradient = Adaptive(problem.system(m), problem.settings, Monitor(), Tuning()), problem.gradient(m)
     first, fall, steps = _norm(gradient), 1.0, 0
     while fall > reduction and steps < _MOST_STEPS:
         policy.follow(system := problem.system(m))

@@ -136,6 +136,19 @@ def test_one_column_of_a_table_can_be_rows_or_entries(gpu):
     assert np.array_equal(to_host(blocks.flat()), x[:, 1])
 
 
+def test_squares_are_scattered_into_larger_ones(gpu):
+    squares, rng = random_blocks(SIZES, SIZES), np.random.default_rng(0)
+    places = [rng.permutation(np.arange(ZERO_ROW, 140))[:size] for size in SIZES]
+    expected, count = np.ones((len(SIZES), 141, 141)), len(SIZES)  # padding lands in the last row and column
+    for i, where in enumerate(places):
+        expected[i][np.ix_(where, where)] += squares.take(np.array([i]))[0]
+    table = np.column_stack([140**2 * np.arange(count), np.full(count, 140), squares.offsets, SIZES, starts_of(SIZES)])
+    for backend in (CPU, gpu):
+        target, where = backend.xp.ones(count * 140**2), backend.asarray(np.concatenate(places).astype(np.int32))
+        backend.add_scattered(target, backend.asarray(squares.data), table, where)
+        assert np.array_equal(to_host(target), expected[:, :-1, :-1].ravel())
+
+
 @pytest.mark.parametrize(("first", "columns"), [(0, 1), (-700, 70)])
 def test_gaussian_numbers_are_numpys(gpu, first, columns):
     seeds, found = [[3, 1 << 41, top] for top in range(5)], gpu.xp.zeros((4300, columns + 2))

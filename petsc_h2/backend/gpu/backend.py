@@ -86,6 +86,12 @@ class GpuBackend:
         arguments = target, source, self.asarray(np.ascontiguousarray(table, np.int64)), len(table), parts, overwrite
         self._kernels.launch("copies.move_windows", parts * len(table), *arguments)
 
+    def add_scattered(self, target: Array, source: Array, table: np.ndarray, places: Array) -> None:
+        if table[:, 3].any():
+            parts = _parts(np.square(table[:, 3]))
+            arguments = target, source, self.asarray(np.ascontiguousarray(table, np.int64)), places, parts
+            self._kernels.launch("copies.add_scattered", parts * len(table), *arguments)
+
     def pack(self, squares: Blocks, stairs: Blocks) -> None:
         self._pack(squares, stairs, back=False)
 

@@ -47,6 +47,23 @@ KERNEL move_windows(double* target, const double* __restrict__ source, const Win
     }
 }
 
+struct Scatter {
+    Index to, stride, at, size, first;
+};
+
+// target[places[i], places[j]] += source[i, j], for each square of the table. Each has `parts` thread blocks.
+KERNEL add_scattered(double* target, const double* __restrict__ source, const Scatter* __restrict__ table,
+                     const int* __restrict__ places, Index parts) {
+    const Scatter square = table[blockIdx.x / parts];
+    const unsigned size = square.size;
+    for (unsigned entry = blockIdx.x % parts * blockDim.x + threadIdx.x; entry < size * size;
+         entry += parts * blockDim.x) {
+        const int row = places[square.first + entry / size], column = places[square.first + entry % size];
+        if (row != ZERO_ROW && column != ZERO_ROW)
+            target[square.to + row * square.stride + column] += source[square.at + entry];
+    }
+}
+
 struct Square {
     Index size, whole, packed;  // its rows, and its offsets in the two forms
 };

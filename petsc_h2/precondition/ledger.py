@@ -5,15 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-SHORT_SOLVE = 6  # iterations that neither a pilot nor samples would save
-_WINDOW = 32  # the fewest Krylov steps over which a rate is measured
-_TRIAL = 24  # steps after which a purchase is judged
-_WORSE = 0.7  # of the rate before the purchase
-_PAYBACK = 2.5  # products still to come, for each one that is spent on samples
-_GROWTH = 1.6
-# Forecasts are often far out, so samples are at most this share of the Krylov products so far, and a few more.
-_SHARE_AT_RISK, _GRACE = 0.5, 16
-_PROOF, _SHARE_ONCE_PROVEN = 1.5, 1.0  # the gain in rate that shows samples to work, and their share after that
+from petsc_h2.precondition.tuning import Tuning
 
 
 @dataclass(frozen=True)
@@ -23,24 +15,35 @@ class Decision:
 
 
 class Ledger:
-    def __init__(self, n: int, least_columns: int) -> None:
-        self.n, self._least_columns = n, least_columns
+    def __init__(self, n: int, least_columns: int, tuning: Tuning) -> None:
+        self.n, self._least_columns, self._tuning = n, least_columns, tuning
         self.krylov = self.samples = self.purchases = self.solves = 0  # the first two are products
         self._gains: list[float] = []  # decades of the residual, in each step since the last purchase
         self._smoothed = math.inf  # the least residual that a combination of this solve's iterates has
+        self._first = self._last = 0.0  # this solve's residuals
+        # In a Newton solve, how far the gradients were from the residuals before them: Eisenstat and Walker's choice 1.
+        self.nonlinearity = 0.0
+        self.in_newton = False  # whether the operators have changed from solve to solve
         self._at_solve = 0  # `krylov` at its start, or at a purchase within it
         self._avoidable = 0.0  # products that samples might have saved in earlier solves, since the last purchase
         self._rate_to_beat: float | None = None  # while a purchase is on trial
-        self._proven = False  # by the last trial
         self._columns = 0  # of the last sketch
 
     def begin_solve(self, residual: float) -> None:
+        if self._first > 0:
+            missed = min(abs(residual - self._last) / self._first, 1.0)
+            self.nonlinearity = max(missed, self._tuning.doubt_kept * self.nonlinearity)
+        self._first = self._last = residual
         self.solves += 1
-        self._avoidable += max(self.krylov - self._at_solve - SHORT_SOLVE, 0)
+        self._avoidable += max(self.krylov - self._at_solve - self._tuning.unavoidable, 0)
         self._smoothed, self._at_solve = residual, self.krylov
 
+    @property
+    def in_a_long_solve(self) -> bool:
+        return self.krylov - self._at_solve > self._tuning.long_solve
+
     def expect_rate_of(self, other: Ledger) -> None:
-        self._gains = other._gains[-_WINDOW:]
+        self._gains = other._gains[-self._tuning.rate_steps :]
 
     def discount(self, share: float) -> None:
         """The Hessian has moved away from this share of the past, and will leave samples behind as fast."""
@@ -49,32 +52,31 @@ class Ledger:
     def record(self, residual: float) -> None:
         """A Krylov step. The residuals of CG jump about, so progress is measured as MINRES would make it."""
         self.krylov += 1
+        self._last = residual
         if 0 < residual < math.inf and 0 < self._smoothed < math.inf:
             gain = math.hypot(1, self._smoothed / residual)
             self._smoothed /= gain
             self._gains.append(math.log10(gain))
 
     def iterations_for(self, reduction: float) -> float:
-        rate = self._rate(_WINDOW)
+        rate = self._rate(self._tuning.rate_steps)
         return -math.log10(max(reduction, 1e-16)) / rate if rate > 0 else math.inf
 
     def next_columns(self, budget: int) -> int:
-        return min(max(self._least_columns, round(_GROWTH * self._columns)), budget, self.n + self._least_columns)
+        wanted = max(self._least_columns, self._tuning.least_samples, round(self._tuning.sketch_growth * self._columns))
+        return min(wanted, budget, self.n + self._least_columns)
 
-    def worth(self, price: int, reduction: float) -> Decision:
-        """Whether to spend `price` on samples, while this solve has still to lower its residual by `reduction`.
+    def worth(self, price: int) -> Decision:
+        """Whether to spend `price` on samples. Later solves are expected to waste as much as the earlier ones have.
 
-        Later solves are expected to waste as many products as the earlier ones have since the last purchase.
+        Forecasts within one solve are often far out, and the fitted model is hard to beat there, so they do not count.
         """
-        now = min(self.iterations_for(reduction), self.n)
-        later = round(self._avoidable)
-        allowed = _GRACE + self.krylov * (_SHARE_ONCE_PROVEN if self._proven else _SHARE_AT_RISK)
-        forecast = f"about {now:.0f} more iterations in this solve and {later} in later ones"
+        forecast = f"about {self._avoidable:.0f} iterations in later solves"
         if self._rate_to_beat is not None:
             return Decision(False, "the last samples are on trial")
-        if now + later < _PAYBACK * price:
+        if self._avoidable < self._tuning.payback * price:
             return Decision(False, f"{forecast} would not pay for {price} samples")
-        if self.samples + price > allowed:
+        if self.samples + price > self._tuning.share_at_risk * self.krylov:
             return Decision(False, f"{self.krylov} Krylov products are too few to risk {price} samples")
         return Decision(True, f"{forecast} would pay for {price} samples")
 
@@ -82,15 +84,15 @@ class Ledger:
         self.samples += price
         self.purchases += 1
         self._columns, self._at_solve, self._avoidable = columns, self.krylov, 0.0
-        self._rate_to_beat, self._gains = self._rate(max(_WINDOW, len(self._gains) // 2)), []
+        self._rate_to_beat, self._gains = self._rate(max(self._tuning.rate_steps, len(self._gains) // 2)), []
 
     def judge_purchase(self) -> Decision | None:
         """Whether to keep the last samples, once their trial is over."""
-        if self._rate_to_beat is None or len(self._gains) < _TRIAL:
+        if self._rate_to_beat is None or len(self._gains) < self._tuning.trial_steps:
             return None
         ratio = self._rate(len(self._gains)) / self._rate_to_beat if self._rate_to_beat else math.inf
-        self._rate_to_beat, self._proven = None, ratio >= _PROOF
-        return Decision(ratio >= _WORSE, f"with the new samples the residual falls {ratio:.2g} times as fast")
+        self._rate_to_beat, stay = None, ratio >= self._tuning.least_rate
+        return Decision(stay, f"with the new samples the residual falls {ratio:.2g} times as fast")
 
     def _rate(self, steps: int) -> float:
         gains = self._gains[-steps:]

@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 
 from petsc_h2.api.factor import Factor
 from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.invert.schulz import invert
 from petsc_h2.matrix.product import Operator
-from petsc_h2.petsc.options import PCSettings
-from petsc_h2.petsc.reporting import logged
+from petsc_h2.precondition.monitor import Monitor
+from petsc_h2.precondition.settings import PCSettings
 
 
 def invert_matrix(
-    matrix: H2Matrix, settings: PCSettings, guess: H2Matrix | None, say: Callable[[str], None]
+    matrix: H2Matrix, settings: PCSettings, guess: H2Matrix | None, monitor: Monitor
 ) -> Factor | H2Matrix:
     """A factor, or an explicit inverse that starts from `guess`. That of a symmetric matrix is positive definite."""
     if settings.inverse == "schulz":
-        with logged("H2Schulz"):
+        with monitor.timed("H2Schulz"):
             # A shift by the compression error undoes any indefiniteness that the compression caused.
             for shift in (0.0, matrix._noise)[: 1 + bool(matrix._noise)]:
                 shifted = matrix.shift(shift) if shift else matrix
                 result = invert(
-                    shifted._matrix, settings.schulz(), guess._matrix if guess else None, say, definite=True
+                    shifted._matrix, settings.schulz(), guess._matrix if guess else None, monitor.say, definite=True
                 )
                 if result.report.converged:
                     return H2Matrix(result.matrix, result.report)
@@ -31,9 +30,9 @@ def invert_matrix(
         if not matrix._matrix.symmetric:
             raise ValueError(message)
         warnings.warn(f"{message}. The PC uses the direct factor for this matrix", RuntimeWarning, stacklevel=1)
-    with logged("H2Factor"):
+    with monitor.timed("H2Factor"):
         factor = matrix.factor(precision=settings.precision)
-    say(f"factored, with {factor.report.lifted} pivots lifted")
+    monitor.say(f"factored, with {factor.report.lifted} pivots lifted")
     return factor
 
 

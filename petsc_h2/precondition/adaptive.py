@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from petsc_h2.build.drift import PROBES
+from petsc_h2.build.memory import room_for
 from petsc_h2.invert.pilot import NEGATIVE_CURVATURE, Pilot, require_symmetry
 from petsc_h2.invert.recycle import Memory
 from petsc_h2.invert.structured import LowRankTest
 from petsc_h2.matrix.norms import column_size
-from petsc_h2.petsc.contest import Contest
-from petsc_h2.petsc.ledger import SHORT_SOLVE, Ledger
-from petsc_h2.petsc.options import USUAL_BUDGET, PCSettings
-from petsc_h2.petsc.reporting import logged
-from petsc_h2.petsc.samples import Sampled, Samples, least_columns
-from petsc_h2.petsc.system import System
+from petsc_h2.precondition.contest import Contest
+from petsc_h2.precondition.ledger import Ledger
+from petsc_h2.precondition.monitor import Monitor
+from petsc_h2.precondition.samples import Sampled, Samples, least_columns
+from petsc_h2.precondition.settings import USUAL_BUDGET, PCSettings
+from petsc_h2.precondition.system import System
+from petsc_h2.precondition.tuning import Tuning
+from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.random import gaussian_columns
 
 _TRUST_REGION = ("stcg", "nash", "gltr", "qcg")
 _SYMMETRY_PROBES = 3
-_REVIEW_EVERY = 4  # steps of the pilot
+_ARRAYS = 6  # of as many vectors as directions: two each in the memory, in a pilot, and in the structured update
+_FACTOR_ROWS = 1200  # numbers for each unknown in the fitted model, its factor and the work of making the next
 
 
 @dataclass(frozen=True)
@@ -44,30 +47,25 @@ class Adaptive:
     join the memory, so the user's Krylov method, for which the PC is fixed, starts where the pilot stopped.
     """
 
-    def __init__(self, system: System, settings: PCSettings, say: Callable[[str], None]) -> None:
+    def __init__(self, system: System, settings: PCSettings, monitor: Monitor, tuning: Tuning) -> None:
         tree = system.partition.tree
-        self.settings, self._team = settings, tree.team
-        self.memory = Memory(tree.team, tree.local_size, settings.recycle, tree.backend)
-        self.contest = Contest(system, say)
-        self.ledger = Ledger(tree.n, least_columns(tree))
+        self.settings, self._monitor, self._tuning, self._team = settings, monitor, tuning, tree.team
+        self.capacity = settings.recycle or _directions_that_fit(tree, tuning)
+        self.memory = Memory(tree.team, tree.local_size, self.capacity, tree.backend)
+        self.contest = Contest(system, monitor, tuning)
+        self.ledger = Ledger(tree.n, least_columns(tree), tuning)
         self.samples: Samples | None = None  # None if the Hessian has moved away from them
         self._fallback: Sampled | None = None  # what the model had before the last purchase
         self._checked_in = 0  # the last solve in which the samples were known to be of the Hessian
         self._allowance = 0  # products that may yet be spent before this solve
         self._refusal = "nothing is known yet"  # why the last review bought nothing
         self._piloted = self._truncated = self.unsuited = False
+        self._structured = False  # whether earlier solves have left directions for that update
         self._trace: float | None = None  # an estimate, once the operator has been examined
 
-    @property
-    def say(self) -> Callable[[str], None]:
-        return self.contest.say
-
-    @say.setter
-    def say(self, say: Callable[[str], None]) -> None:
-        self.contest.say = say
-
     def apply(self, x: np.ndarray) -> np.ndarray:
-        if structured := self.contest.structured_inverse(self.memory):  # it may lack the newest batch
+        # The structured update may lack the newest batch.
+        if self._structured and (structured := self.contest.structured_inverse(self.memory)):
             return self.memory.corrected(structured, x, newest_only=True)
         return self.memory.corrected(self.contest.solve, x)
 
@@ -77,18 +75,19 @@ class Adaptive:
             change = system.shifted_exact() + self.contest.system.shifted_exact().scaled(-1)
             self.memory.follow(change.__matmul__, system.free)
         self.contest.follow(system)
+        self.ledger.in_newton = True
 
     def succeed(self, previous: Adaptive) -> None:
         """Take over from the policy for other rows of the same Hessian. Only numbers carry over, not vectors."""
         self.ledger.expect_rate_of(previous.ledger)
         self._truncated, self._trace = previous._truncated, previous._trace
-        if level := previous.contest.level():
-            self.contest.start_from(level)
+        if level := previous.contest.learner.level:
+            self.contest.use(None, level)
 
     def adopt(self, sampled: Sampled) -> None:
         """Start again from a matrix that was compressed to a tolerance."""
-        self.say("a matrix that was compressed to a tolerance becomes the model")
-        self.contest.use(sampled, exact=True)
+        self._monitor.say("a matrix that was compressed to a tolerance becomes the model")
+        self.contest.use(sampled, 0.0)
 
     def prepare(self, solve: Solve) -> None:
         """If this sets `unsuited`, the solve must have another preconditioner."""
@@ -97,18 +96,25 @@ class Adaptive:
         ledger.begin_solve(size)
         if not 0 < size < np.inf or solve.reduction >= 1:
             return
-        self._review(solve.reduction)
+        self._structured = self._tuning.structured and len(self.memory) > 0
+        self._review()
+        long = self.contest.learner.solves_are_long
+        if ledger.in_newton and long:
+            useful = max(self._tuning.loosest_step, ledger.nonlinearity)
+            solve = replace(solve, reduction=min(solve.reduction, useful))
         expected = ledger.iterations_for(solve.reduction)
-        if solve.watched and (expected <= SHORT_SOLVE or self._truncated):
+        if solve.watched and (
+            expected <= (self._tuning.short_solve if long else self._tuning.long_solve) or self._truncated
+        ):
             why = (
                 "the last step was cut short" if self._truncated else f"about {max(expected, 1):.0f} iterations will do"
             )
-            self.say(f"no pilot: {why}, with {len(self.memory)} directions in memory")
+            self._monitor.say(f"no pilot: {why}, with {len(self.memory)} directions in memory")
         else:
-            with logged("H2Pilot"):
+            with self._monitor.timed("H2Pilot"):
                 self._pilot(solve, size)
         if self._refusal:
-            self.say(f"no samples: {self._refusal}")
+            self._monitor.say(f"no samples: {self._refusal}")
 
     def finish(self, steps: np.ndarray, residuals: np.ndarray, iterations: int, truncated: bool) -> None:
         """Learn from the user's solve: its `steps`, and its `residuals` before and after each, as rows."""
@@ -124,10 +130,11 @@ class Adaptive:
             if len(steps) > self._piloted:
                 self.contest.observe(steps[self._piloted :], images[self._piloted :])
             self._remember(steps, images, extend=self._piloted)
+        self.contest.learner.solves_are_long |= self.ledger.in_a_long_solve
 
     def _pilot(self, solve: Solve, first: float) -> None:
         system, size, target, steps = self.contest.system, first, first * solve.reduction, 0
-        pilot = Pilot(self._team, system.product, solve.residual[:, 0], min(self.settings.recycle, self.ledger.n + 3))
+        pilot = Pilot(self._team, system.product, solve.residual[:, 0], min(self.capacity, self.ledger.n + 3))
         why, low_rank, test = "it reached its budget", None, LowRankTest(self._team, system.exact_product)
         while self._allowance > 0:
             steps, self._allowance = steps + 1, self._allowance - 1
@@ -139,22 +146,22 @@ class Adaptive:
                 break
             size = column_size(self._team, pilot.residual[:, None])
             self.ledger.record(size)
+            self.contest.learner.solves_are_long |= self.ledger.in_a_long_solve
             self.contest.observe(*(rows[-1:] for rows in pilot.pairs))
-            # The user's method takes one more step in any case.
-            if size <= max(min(1.3 * target, first), 1e-14 * first):
+            if size <= max(min(self._tuning.slack * target, first), 1e-14 * first):
                 why = "the KSP can finish"
-                if self.ledger.solves == 1 and steps < _REVIEW_EVERY:
-                    self._review(1.0)
+                if self.ledger.solves == 1 and steps < self._tuning.review_steps:
+                    self._review()
                 break
-            if steps % _REVIEW_EVERY == 0 or self.contest.directions_seen < _REVIEW_EVERY:
+            if self.contest.review_is_due:
                 atol, residual = solve.preconditioned_atol, pilot.residual[:, None]
                 if atol and column_size(self._team, self.apply(residual)) <= atol:
                     why = "the KSP can finish"
                     break
-                self._review(target / size)
+                self._review()
                 if low_rank := self.contest.low_rank_inverse(test, pilot):
-                    self.say(f"the pilot's first {steps} products show Amat − Pmat to be of low rank")
-        self.say(f"pilot: {steps} products took the residual to {size / first:.1e} of its size, and {why}")
+                    self._monitor.say(f"the pilot's first {steps} products show Amat − Pmat to be of low rank")
+        self._monitor.say(f"pilot: {steps} products took the residual to {size / first:.1e} of its size, and {why}")
         self._piloted = len(pilot.pairs[0]) > 0
         if self._piloted:
             self._remember(*pilot.pairs)
@@ -174,21 +181,21 @@ class Adaptive:
         held = len(self.memory)
         if dropped := self.memory.add(directions, images, extend):
             self.ledger.discount(dropped / held)
-            self.say(f"the Hessian has moved away from {dropped} directions in memory, which are dropped")
+            self._monitor.say(f"the Hessian has moved away from {dropped} directions in memory, which are dropped")
 
-    def _review(self, reduction: float) -> None:
-        """Change the model if that pays, while the residual has still to fall by `reduction`."""
+    def _review(self) -> None:
+        """Change the model if that pays."""
         if not self.contest.directions_seen:
             return
         if verdict := self.ledger.judge_purchase():
-            self.say(f"{verdict.reason}, so they {'stay' if verdict.yes else 'are set aside'}")
+            self._monitor.say(f"{verdict.reason}, so they {'stay' if verdict.yes else 'are set aside'}")
             if not verdict.yes:
                 self.contest.use(self._fallback)
                 return
-        if not self._buy(reduction):
+        if not (self._tuning.samples and self._buy()) and self.contest.review_is_due:
             self.contest.review()
 
-    def _buy(self, reduction: float) -> bool:
+    def _buy(self) -> bool:
         """Grow the sketch, or start another if the Hessian has moved. Returns False if that would not pay."""
         ledger, system = self.ledger, self.contest.system
         columns = ledger.next_columns(self.settings.max_products or USUAL_BUDGET)
@@ -196,27 +203,36 @@ class Adaptive:
         if not 0 < price <= self._allowance - PROBES or columns < least_columns(system.partition.tree):
             self._refusal = "the budget allows no more"
             return False
-        decision = ledger.worth(price, reduction)
+        decision = ledger.worth(price)
         if not decision.yes:
             self._refusal = decision.reason
             return False
         if self.samples is not None and self._checked_in != ledger.solves:
-            with logged("H2Check"):
+            with self._monitor.timed("H2Check"):
                 drift = self.samples.drift(system)
             ledger.samples += PROBES
             self._allowance, self._checked_in = self._allowance - PROBES, ledger.solves
-            self.say(f"{PROBES} products show that the Hessian has moved by {drift:.2g} times the error of the samples")
+            self._monitor.say(
+                f"{PROBES} products show that the Hessian has moved by {drift:.2g} times the error of the samples"
+            )
             if drift > 1:
                 self.samples = None
-                return self._buy(reduction)
+                return self._buy()
 
-        self.say(decision.reason)
-        samples = self.samples or Samples(system, self.settings.seed + ledger.purchases, self.contest.sampled)
-        with logged("H2Build"):
-            sampled = samples.grow(columns, self.contest.level())
-        self.say(f"{columns} samples give a matrix with error {sampled.relative_error:.1e}")
+        self._monitor.say(decision.reason)
+        samples = self.samples or Samples(system, self.settings.seed + ledger.purchases, self.contest.learner.sampled)
+        with self._monitor.timed("H2Build"):
+            sampled = samples.grow(columns, self.contest.learner.level)
+        self._monitor.say(f"{columns} samples give a matrix with error {sampled.relative_error:.1e}")
         ledger.bought(price, columns)
-        self.samples, self._checked_in, self._fallback = samples, ledger.solves, self.contest.sampled
+        self.samples, self._checked_in, self._fallback = samples, ledger.solves, self.contest.learner.sampled
         self._allowance, self._refusal = self._allowance - price, ""
         self.contest.use(sampled)
         return True
+
+
+def _directions_that_fit(tree: ClusterTree, tuning: Tuning) -> int:
+    """Collective."""
+    room = room_for(tree)
+    vectors = tuning.memory_share * room.free / (8 * room.rows) - _FACTOR_ROWS
+    return int(np.clip(vectors / _ARRAYS, tuning.window, tuning.most_directions))

@@ -13,8 +13,8 @@ from petsc_h2.build.fit import fit
 from petsc_h2.build.sketch import Sketch
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.norms import column_size
-from petsc_h2.petsc.difference import Difference
-from petsc_h2.petsc.system import System
+from petsc_h2.precondition.difference import Difference
+from petsc_h2.precondition.system import System
 from petsc_h2.tree.cluster import ClusterTree
 
 _HELD_OUT = 4

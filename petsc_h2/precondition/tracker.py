@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,20 +14,20 @@ from petsc_h2.build.sketch import Sketch
 from petsc_h2.build.task import Build, Task
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.sparse import SparseTerm
-from petsc_h2.petsc.difference import Difference
-from petsc_h2.petsc.inverses import invert_matrix
-from petsc_h2.petsc.options import PCSettings
-from petsc_h2.petsc.reporting import logged
-from petsc_h2.petsc.samples import Sampled
-from petsc_h2.petsc.system import System
+from petsc_h2.precondition.difference import Difference
+from petsc_h2.precondition.inverses import invert_matrix
+from petsc_h2.precondition.monitor import Monitor
+from petsc_h2.precondition.samples import Sampled
+from petsc_h2.precondition.settings import PCSettings
+from petsc_h2.precondition.system import System
 from petsc_h2.tree.partition import Partition
 
 
 class Tracker:
     """Keeps an inverted approximation of a changing Hessian ``Amat = (Amat − Pmat) + Pmat``. Methods are collective."""
 
-    def __init__(self, settings: PCSettings, say: Callable[[str], None]) -> None:
-        self.settings, self.say = settings, say
+    def __init__(self, settings: PCSettings, monitor: Monitor) -> None:
+        self.settings, self._monitor = settings, monitor
         self.matrix: H2Matrix | None = None
         self.inverse: Factor | H2Matrix | None = None
         self.builds = self.checks = self.inversions = 0
@@ -79,7 +78,7 @@ class Tracker:
         guess = self.inverse if isinstance(self.inverse, H2Matrix) and self.inverse._tree is matrix._tree else None
         self.matrix = self.inverse = None  # frees the old factor first
         part = matrix if free is None else H2Matrix(matrix._matrix.restricted(free), matrix.report)
-        self.inverse = invert_matrix(part, self.settings, guess, self.say)
+        self.inverse = invert_matrix(part, self.settings, guess, self._monitor)
         self.matrix, self._usual_iterations, self.slowed = matrix, None, False
         self.inversions += 1
 
@@ -89,13 +88,13 @@ class Tracker:
         if self._build is None or team.any(not np.array_equal(difference.free, self._free)):
             return None
         if self.settings.lag:
-            self.say(f"the samples are {self._age} change(s) old, and the lag is {self.settings.lag}")
+            self._monitor.say(f"the samples are {self._age} change(s) old, and the lag is {self.settings.lag}")
             return None if self._age >= self.settings.lag else 0.0
-        with logged("H2Check"):
+        with self._monitor.timed("H2Check"):
             drift = self._build.fingerprint.drift(difference)
         self.checks += 1
         verdict = f"moved, by {drift.excess:.2g} times its error" if drift.excess > 1 else "has not moved"
-        self.say(f"{drift.products} products show that the sampled part {verdict}")
+        self._monitor.say(f"{drift.products} products show that the sampled part {verdict}")
         return None if drift.excess > 1 else drift.shift
 
     def _rebuild(self, system: System) -> None:
@@ -110,7 +109,7 @@ class Tracker:
                 raise ValueError("-pc_h2_precondition needs a sparse Pmat; pass the regularization, or drop the option")
         self._build, difference = None, Difference(system.hessian, system.exact)
         old = previous.matrix if previous else None
-        with logged("H2Build"):
+        with self._monitor.timed("H2Build"):
             task = Task(
                 difference,
                 system.partition,

@@ -1,10 +1,9 @@
-"""The linear system of a solve, in tree order, whether it is the whole Hessian or the part that bounds leave free."""
+"""From the matrices of a PC to the `System` that the policies see."""
 
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,76 +11,18 @@ import numpy as np
 from petsc_h2.api.checks import resolve_team
 from petsc_h2.api.compress import make_partition
 from petsc_h2.api.operators import block_function, check_mat, in_tree_order, is_sparse_mat, sparse_term
-from petsc_h2.backend.devices import backend_of
 from petsc_h2.build.settings import Settings
 from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.petsc.bounds import free_rows, whole_operators
 from petsc_h2.petsc.coordinates import KEY, find_coordinates
-from petsc_h2.petsc.options import PCSettings
 from petsc_h2.petsc.reporting import logged_sampling
 from petsc_h2.petsc.unwrapped import object_id
+from petsc_h2.precondition.settings import PCSettings
+from petsc_h2.precondition.system import System, spread
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.partition import Partition
 from petsc_h2.tree.random import gaussian_columns
-
-
-@dataclass(frozen=True)
-class System:
-    """Vectors in tree order have all rows, with zeros in those that are not free, and live on the tree's backend.
-
-    All is collective.
-    """
-
-    partition: Partition
-    hessian: Operator  # the whole one
-    exact: SparseTerm  # its sparse Pmat, or zero
-    has_exact: bool
-    product: Operator  # that of the solve
-    single: bool = False  # whether its models are factored in float32
-    chosen: np.ndarray | None = None  # the user's local rows that are free, if any on some rank is not
-    shift: float = 0.0  # what the solver has added to the free part alone
-
-    @cached_property
-    def free(self) -> np.ndarray | None:
-        """Ones and zeros."""
-        return None if self.chosen is None else self.enter(np.ones(len(self.chosen)))[:, 0]
-
-    def on_free(self, block: np.ndarray) -> np.ndarray:
-        return block if self.free is None else block * self.free[:, None]
-
-    def enter(self, x: np.ndarray) -> np.ndarray:
-        """From the solver's rows to a block in tree order."""
-        tree = self.partition.tree
-        block = tree.backend.asarray(x[:, None] if x.ndim == 1 else x)
-        return tree.from_user(_spread(block, self._chosen_there, tree.user_size))
-
-    def leave(self, block: np.ndarray) -> np.ndarray:
-        rows = self.partition.tree.to_user(block)
-        return rows if self.chosen is None else rows[self._chosen_there]
-
-    def shifted_exact(self) -> SparseTerm:
-        return self._shifted if self.shift else self.exact
-
-    def same_known_part(self, other: System) -> bool:
-        """Whether ``Pmat``, its shift and the free rows are those of an earlier system from the same `Reader`."""
-        if self.exact is not other.exact or self.shift != other.shift:
-            return False
-        if self.chosen is None or other.chosen is None:
-            return self.chosen is other.chosen
-        return not self.partition.tree.team.any(not np.array_equal(self.chosen, other.chosen))
-
-    def exact_product(self, block: np.ndarray) -> np.ndarray:
-        """With `shifted_exact`, on the free rows."""
-        return self.on_free(self.shifted_exact() @ block)
-
-    @cached_property
-    def _chosen_there(self) -> np.ndarray | None:
-        return None if self.chosen is None else self.partition.tree.backend.asarray(self.chosen)
-
-    @cached_property
-    def _shifted(self) -> SparseTerm:
-        return self.exact + SparseTerm.identity(self.exact.tree, self.shift)
 
 
 class Reader:
@@ -90,6 +31,7 @@ class Reader:
     def __init__(self) -> None:
         self.products = 0
         self._partition: Partition | None = None
+        self._points = np.empty((0, 1))  # in the order of its tree
         self._geometry: object = None  # what `_partition` was made from
         self._exact: SparseTerm | None = None
         # Dirichlet rows of Pmat whose columns were not cleared, and Pmat with them cleared.
@@ -112,7 +54,7 @@ class Reader:
 
         function = self._counted(block_function(team, reduced, len(chosen)))
         rows = tree.backend.asarray(chosen)
-        product = in_tree_order(tree, lambda x: _spread(function(x[rows]), rows, tree.user_size))
+        product = in_tree_order(tree, lambda x: spread(function(x[rows]), rows, tree.user_size))
         shift = 0.0
         if system.has_exact and is_sparse_mat(reduced_pmat):
             gains = reduced_pmat.getDiagonal().array - pmat.getDiagonal().array[chosen]
@@ -128,7 +70,9 @@ class Reader:
         if self._constrained is not None and _keeps_zero(hessian, tree, self._constrained[0]):
             pinned, exact = self._constrained
             hessian = _without_columns(hessian, tree, pinned, exact.diagonal())
-        return System(partition, hessian, exact, is_sparse_mat(pmat), hessian, settings.precision == "single")
+        return System(
+            partition, hessian, exact, is_sparse_mat(pmat), hessian, self._points, settings.precision == "single"
+        )
 
     def _partition_for(self, pc: Any, amat: Any, pmat: Any, settings: Settings) -> Partition:
         team = resolve_team(None, amat)
@@ -143,6 +87,7 @@ class Reader:
             with team.agree():
                 check_mat(team, amat, len(points))
             self._partition, self._geometry = make_partition(team, points, settings), geometry
+            self._points = self._partition.tree.from_user(points)
         return self._partition
 
     def _exact_for(self, tree: ClusterTree, pmat: Any) -> SparseTerm:
@@ -184,11 +129,3 @@ def _without_columns(hessian: Operator, tree: ClusterTree, pinned: np.ndarray, d
     """Symmetric again, and the same on vectors that vanish in the `pinned` rows, as a Newton step's do."""
     free, entries = (tree.backend.asarray(each[:, None]) for each in (1.0 - pinned, pinned * diagonal))
     return lambda x: free * hessian(free * x) + entries * x
-
-
-def _spread(block: np.ndarray, chosen: np.ndarray | None, rows: int) -> np.ndarray:
-    if chosen is None:
-        return block
-    spread = backend_of(block).xp.zeros((rows, block.shape[1]))
-    spread[chosen] = block
-    return spread

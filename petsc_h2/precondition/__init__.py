@@ -1,0 +1,1 @@
+"""The policies of the preconditioner: its model, the fit of that, and when to sample. No PETSc."""

@@ -1,0 +1,128 @@
+"""The choice between the fitted model and the two preconditioners that it must not lose to."""
+
+from __future__ import annotations
+
+from petsc_h2.backend.base import Array
+from petsc_h2.invert.pilot import Pilot
+from petsc_h2.invert.recycle import Memory
+from petsc_h2.invert.structured import LowRankTest
+from petsc_h2.matrix.product import Operator
+from petsc_h2.precondition.learner import Learner
+from petsc_h2.precondition.model import Model, Shifted
+from petsc_h2.precondition.monitor import Monitor
+from petsc_h2.precondition.samples import Sampled
+from petsc_h2.precondition.system import System
+from petsc_h2.precondition.tuning import Tuning
+from petsc_h2.precondition.window import Pairs, Window
+
+_FITTED, _PMAT, _IDENTITY = "the fitted model", "Pmat alone", "the identity"
+
+
+class Contest:
+    """Holds the candidates, and judges them on the last Krylov directions. All is collective."""
+
+    def __init__(self, system: System, monitor: Monitor, tuning: Tuning) -> None:
+        self.system, self._monitor, self._tuning = system, monitor, tuning
+        self.learner, self._window = Learner(system, monitor, tuning), Window(system.partition.tree, tuning.window)
+        self._rivals = self._new_rivals()
+        self.winner, self._multiple = _PMAT if system.has_exact else _IDENTITY, 1.0
+        self._reviewed_at = self._judged_at = 0  # counts of directions
+
+    @property
+    def model(self) -> Model:
+        return (self.winner == _FITTED and self.learner.factored()) or self._rivals[self.winner]
+
+    @property
+    def directions_seen(self) -> int:
+        return self._window.count
+
+    @property
+    def review_is_due(self) -> bool:
+        """Each of the first directions teaches much, and the later ones ever less."""
+        count, steps = self._window.count, self._tuning.review_steps
+        return count - self._reviewed_at >= (1 if count <= steps else max(steps, self._tuning.review_share * count))
+
+    def solve(self, x: Array) -> Array:
+        return self._multiple * self.model.solve(x)
+
+    def structured_inverse(self, memory: Memory) -> Operator | None:
+        """Of the fitted model with the memory's updates of ``Amat − Pmat``, where that is the winner."""
+        if not (self.winner == _FITTED and self.system.has_exact and self.model.share == 1):
+            return None
+        return self.model.updated_inverse(memory)
+
+    def forget_updates(self) -> None:
+        """The memory has changed."""
+        if self.learner.model is not None:
+            self.learner.model.forget_updates()
+
+    def low_rank_inverse(self, test: LowRankTest, pilot: Pilot) -> Operator | None:
+        """If a pilot's directions have found all of ``Amat − Pmat``, this beats every candidate."""
+        if (pmat := self._rivals.get(_PMAT)) is None or not test.passes(pilot):
+            return None
+        return test.inverse(pilot, pmat.solve)
+
+    def observe(self, directions: Array, images: Array) -> None:
+        self._window.observe(self.system, directions, images)
+
+    def follow(self, system: System) -> None:
+        """Factors carry over while ``Pmat`` and the free rows stay."""
+        old, self.system = self.system, system
+        if system.same_known_part(old):
+            self.learner.keep(system)
+            for model in self._rivals.values():
+                model.system = system
+            return
+        self._rivals, fresh = self._new_rivals(), self._window.count > self._reviewed_at
+        self.learner.follow(system, self._pairs(old) if fresh else None)
+        if self.winner == _PMAT and not system.has_exact:
+            self.winner, self._multiple = _IDENTITY, 1.0
+        if self.learner.model is not None and fresh:
+            self._reviewed_at = self._window.count
+            if self._window.count >= self._judged_at + self._tuning.review_steps:
+                self._judge(self._pairs(system))
+
+    def use(self, sampled: Sampled | None, level: float | None = None) -> None:
+        """Make them the samples of the fitted model. With a `level` beside them, it forgets the directions so far."""
+        if level is not None:
+            self._window, self._reviewed_at = Window(self.system.partition.tree, self._tuning.window), 0
+        pairs = self._pairs(self.system)
+        self.learner.use(sampled, self.learner.level if level is None else level, pairs)
+        self.winner, self._multiple = _FITTED, 1.0
+        self._judge(pairs)
+
+    def review(self) -> None:
+        if (pairs := self._pairs(self.system)) is not None:
+            self.learner.refit(pairs)
+        self._judge(pairs)
+
+    def _pairs(self, system: System) -> Pairs | None:
+        pairs = self._window.pairs(system) if self._window.count else None
+        return pairs if pairs is not None and pairs.images.shape[1] else None
+
+    def _judge(self, pairs: Pairs | None) -> None:
+        self._reviewed_at = self._judged_at = self._window.count
+        tuning = self._tuning
+        if pairs is None or (fitted := self.learner.factored()) is None:
+            return
+        identity = tuning.identity_handicap if self.system.has_exact else 1.0
+        handicaps = {_PMAT: 1.0, _FITTED: tuning.model_handicap, _IDENTITY: identity}
+        directions, images = (each[:, : tuning.judged_directions] for each in pairs[:2])
+        solved = fitted.solve(images)
+        marks = {_FITTED: fitted.mismatch(directions, images, solved)}
+        for name, model in self._rivals.items():
+            best = min(mark * handicaps[other] for other, (mark, _) in marks.items())
+            # A rival is not factored only to lose.
+            if model.ready or model.least_mismatch(directions, images, solved) * handicaps[name] <= best:
+                marks[name] = model.mismatch(directions, images, model.solve(images))
+        winner = min(marks, key=lambda name: marks[name][0] * handicaps[name])
+        if winner != self.winner:
+            listed = ", ".join(f"{mark:.3g} for {name}" for name, (mark, _) in marks.items())
+            self._monitor.say(f"changing to {winner}, as the mismatch on the last directions is {listed}")
+        self.winner, self._multiple = winner, 1.0 if winner == _FITTED else marks[winner][1]
+
+    def _new_rivals(self) -> dict[str, Model]:
+        tree = self.system.partition.tree
+        ones = tree.backend.xp.ones(tree.local_size)
+        rivals: dict[str, Model] = {_IDENTITY: Shifted(self.system, self._monitor, 0.0, ones)}
+        return rivals | ({_PMAT: Shifted(self.system, self._monitor, 1.0, 0 * ones)} if self.system.has_exact else {})

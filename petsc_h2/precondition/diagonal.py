@@ -1,0 +1,54 @@
+"""A diagonal stand-in for the unknown part of the Hessian. Unlike the splines, it is fitted with no factorization."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from petsc_h2.backend.base import Array
+from petsc_h2.precondition.window import Pairs, column_dots
+from petsc_h2.tree.cluster import ClusterTree
+
+_RANGE = 1e4  # no patch is this many times above or below the others
+_NEGLIGIBLE = 1e-14
+_CHANCE = 2.0  # a deviation of the logarithm that chance gives; following it would scatter clustered eigenvalues
+
+
+class Patches:
+    """The quarters of the leaves, on each of which the diagonal is constant. All is collective."""
+
+    def __init__(self, tree: ClusterTree) -> None:
+        self._team, self._n, self._backend = tree.team, tree.n, tree.backend
+        self._usual_size = tree.n / (4 << tree.depth)
+        patches = tree.nodes_of(tree.depth + 2, tree.positions)
+        patches -= patches[:1].sum()
+        sizes = np.bincount(patches)
+        self._patches, self._sizes = tree.backend.asarray(patches), tree.backend.asarray(1.0 * sizes)
+        members = np.ones(len(patches)), np.arange(len(patches)), np.append(0, np.cumsum(sizes))
+        self._sums = tree.backend.sparse(sp.csr_array(members, shape=(len(sizes), len(patches))))
+
+    def diagonal(self, pairs: Pairs) -> Array:
+        """One that takes the directions to about their `rest`. It is flat unless it varies by more than chance."""
+        team, (directions, images, rest) = self._team, pairs
+        sizes, image_sizes = (np.sqrt(column_dots(team, each, each)) for each in (directions, images))
+        curvatures = np.maximum(np.abs(column_dots(team, directions, rest)), _NEGLIGIBLE * image_sizes * sizes)
+        below, above = self._in_patches(directions, 1 / sizes), self._in_patches(rest, sizes / curvatures)
+        shape = np.sqrt(above / np.where(below > 0, below, np.inf))
+        weights = self._sizes * (shape > 0)
+        count, logarithms = team.sum(np.stack([weights.sum(), weights @ np.log(np.where(shape > 0, shape, 1))]))
+        usual = np.exp(logarithms / count) if count else 1.0
+        shape = np.where(below > 0, np.clip(shape / usual, 1 / _RANGE, _RANGE), 1.0)
+        chance = max(_CHANCE, 2 / np.sqrt(self._usual_size * len(sizes)))
+        if team.sum(self._sizes @ np.square(np.log(shape))) < self._n * chance**2:
+            shape = np.ones_like(shape)
+        shape = shape[self._patches]
+        return geometric_mean(curvatures / column_dots(team, directions, shape[:, None] * directions)) * shape
+
+    def _in_patches(self, columns: Array, scales: np.ndarray) -> Array:
+        """The sum of the squares of the scaled columns, over each patch."""
+        scaled = columns * self._backend.asarray(scales)
+        return self._sums @ np.einsum("ij,ij->i", scaled, scaled)
+
+
+def geometric_mean(values: np.ndarray) -> float:
+    return float(np.exp(np.log(values).mean())) if len(values) and values.all() else 1.0

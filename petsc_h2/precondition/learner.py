@@ -1,0 +1,144 @@
+"""Keeps the model of the Hessian fitted to the newest directions, with few factorizations."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from petsc_h2.invert.pivots import NotPositiveDefinite
+from petsc_h2.precondition.diagonal import Patches, geometric_mean
+from petsc_h2.precondition.fitting import Fitter, Weights
+from petsc_h2.precondition.model import Fitted, Model, Shifted
+from petsc_h2.precondition.monitor import Monitor
+from petsc_h2.precondition.samples import Sampled
+from petsc_h2.precondition.system import System
+from petsc_h2.precondition.tuning import Tuning
+from petsc_h2.precondition.window import Pairs, column_dots
+
+
+class Learner:
+    """Its `model` is `Fitted` once the solves are long, unless there are samples. All is collective."""
+
+    def __init__(self, system: System, monitor: Monitor, tuning: Tuning) -> None:
+        self._system, self._monitor, self._tuning, self._tree = system, monitor, tuning, system.partition.tree
+        self.model: Model | None = None
+        self.sampled: Sampled | None = None
+        self.solves_are_long = False
+        self._patches, self._share = Patches(self._tree), 1.0
+        self._diagonal = self._tree.backend.xp.zeros(self._tree.local_size)
+        self._weights: Weights | None = None
+        self._splines_serve, self._scalings_left = tuning.splines, tuning.scalings
+
+    @property
+    def level(self) -> float:
+        """The usual curvature of ``Amat − Pmat``, less any samples, on the newest directions."""
+        team = self._tree.team
+        if team.any(not self._diagonal.all()):
+            return 0.0
+        return float(np.exp(team.sum(np.log(self._diagonal).sum()) / self._tree.n))
+
+    def use(self, sampled: Sampled | None, level: float, pairs: Pairs | None = None) -> None:
+        """Start from these samples, or from none. The `level` holds until there are `pairs` to fit it to."""
+        self.sampled, self._diagonal, self._share = sampled, level * np.ones_like(self._diagonal), 1.0
+        if pairs is not None:
+            self._fit_diagonal(pairs)
+        self._renew()
+
+    def follow(self, system: System, pairs: Pairs | None) -> None:
+        """``Pmat`` or the free rows have changed. The old factor serves a last step of the fit, to old `pairs`."""
+        if pairs is not None and self.model is not None and (self.model.ready or not self._on_splines):
+            self._fit(pairs)
+        self._system = system
+        if self.model is not None:
+            self._renew()
+
+    def keep(self, system: System) -> None:
+        """Only the unknown part has changed, so the factor stays."""
+        self._system = system
+        if self.model is not None:
+            self.model.system = system
+
+    def refit(self, pairs: Pairs) -> None:
+        if self._fit(pairs):
+            self._renew()
+
+    def factored(self) -> Model | None:
+        """The `model`, whose solve will not fail."""
+        if isinstance(self.model, Fitted):
+            try:
+                self.model.solve  # noqa: B018
+            except NotPositiveDefinite:
+                self._monitor.say("the fitted H² matrix plus Pmat is not positive definite, so a diagonal replaces it")
+                self._splines_serve = False
+                self._renew()
+        return self.model
+
+    @cached_property
+    def _fitter(self) -> Fitter:
+        return Fitter(self._system, self._tuning.cell)
+
+    @property
+    def _on_splines(self) -> bool:
+        return self.solves_are_long and self._splines_serve and self.sampled is None
+
+    def _renew(self) -> None:
+        if self._on_splines and self._weights is not None:
+            self.model = Fitted(self._system, self._monitor, self._share, self._fitter, self._weights)
+        else:
+            self.model = Shifted(self._system, self._monitor, self._share, self._diagonal, self.sampled)
+
+    def _fit(self, pairs: Pairs) -> bool:
+        """Returns whether the model is out of date by enough to be worth a factorization."""
+        self._fit_diagonal(pairs)
+        if self._on_splines and self._weights is None:
+            self._monitor.say("the solves are long, so an H² matrix is fitted to their products")
+            self._weights = self._fitter.first(pairs._replace(rest=self._beyond_share(pairs)))
+            self._rescale(pairs)
+            for _ in range(self._tuning.first_steps):
+                self._renew()
+                self._step(pairs)
+            return True
+        model = self.factored()
+        if model is None or abs(np.log(model.share / self._share)) > self._tuning.least_diagonal_change:
+            return True
+        if isinstance(model, Shifted):
+            return self._differs(model.diagonal)
+        return (self._step(pairs) > self._tuning.least_change) | self._rescale(pairs)
+
+    def _step(self, pairs: Pairs) -> float:
+        if not isinstance(model := self.factored(), Fitted):
+            return np.inf
+        self._weights, change = self._fitter.stepped(model.weights, pairs.directions, model.solve(pairs.images))
+        return change
+
+    def _rescale(self, pairs: Pairs) -> bool:
+        """Only at the first fits, whose directions have the smoothest images. Each half needs two of them."""
+        if not self._scalings_left or self._weights is None or pairs.rest.shape[1] < 4:
+            return False
+        self._weights = self._fitter.rescaled(self._weights, pairs, self._system.free)
+        self._scalings_left -= 1
+        return True
+
+    def _differs(self, old: np.ndarray) -> bool:
+        if self._tree.team.any(not old.all()):
+            return True
+        change = self._tree.team.sum(np.square(np.log(self._diagonal / old)).sum()) / self._tree.n
+        return bool(change > self._tuning.least_diagonal_change**2)
+
+    def _fit_diagonal(self, pairs: Pairs) -> None:
+        count = self._tuning.judged_directions
+        newest, self._share = Pairs(*(each[:, :count] for each in pairs)), 1.0
+        if self.sampled is not None:
+            rest = newest.rest - self._system.on_free(self.sampled.matrix(newest.directions))
+        else:
+            # A Pmat that is no part of the Hessian may be far above it.
+            known = column_dots(self._tree.team, newest.directions, newest.images - newest.rest)
+            ratio = 1 / geometric_mean(known[known > 0])
+            self._share = ratio if ratio < 0.5 else 1.0
+            rest = self._beyond_share(newest)
+        unexplained = self._tuning.unexplained if pairs.rest.shape[1] > count else 1.0
+        self._diagonal = unexplained * self._patches.diagonal(newest._replace(rest=rest))
+
+    def _beyond_share(self, pairs: Pairs) -> np.ndarray:
+        return pairs.rest if self._share == 1 else pairs.rest + (1 - self._share) * (pairs.images - pairs.rest)

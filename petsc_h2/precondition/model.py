@@ -1,0 +1,174 @@
+"""What the PC may take the Hessian for when it has no tolerance, and the inverse of each such model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from petsc_h2.backend.base import Array
+from petsc_h2.invert.factorize import Factorization, factorize
+from petsc_h2.invert.frontal import FrontalFactor
+from petsc_h2.invert.recycle import Memory
+from petsc_h2.invert.structured import inverse_after_bfgs
+from petsc_h2.matrix.arithmetic import add_diagonal
+from petsc_h2.matrix.composite import Composite
+from petsc_h2.matrix.format import Hierarchy
+from petsc_h2.matrix.product import Operator
+from petsc_h2.precondition.fitting import Fitter, Weights
+from petsc_h2.precondition.monitor import Monitor
+from petsc_h2.precondition.samples import Sampled
+from petsc_h2.precondition.system import System
+from petsc_h2.precondition.window import column_dots
+
+_DEPENDENT = 1e-8  # a combination of unit vectors with this curvature may be rounding error
+
+
+class Model(ABC):
+    """``share · Pmat`` and a guess at the rest, on the free rows. All is collective."""
+
+    def __init__(self, system: System, monitor: Monitor, share: float) -> None:
+        self.system, self._monitor, self.share, self._team = system, monitor, share, system.partition.tree.team
+        self._updated: list[Operator | None] = []  # the result of `updated_inverse`, once it is known
+
+    @abstractmethod
+    def _inverse(self) -> Operator:
+        """It must not refer to the model, or that cycle would keep an old factor alive."""
+
+    @abstractmethod
+    def rest(self, x: Array) -> Array:
+        """The product with all but ``Pmat``."""
+
+    @abstractmethod
+    def describe(self) -> list[str]: ...
+
+    @cached_property
+    def solve(self) -> Operator:
+        return self._inverse()
+
+    @property
+    def ready(self) -> bool:
+        """Whether a solve needs no factorization first."""
+        return "solve" in vars(self)
+
+    def updated_inverse(self, memory: Memory) -> Operator | None:
+        """After the memory's BFGS updates of all but ``Pmat``. It is kept until `forget_updates`."""
+        if not self._updated:
+            solve = self.solve
+            with self._monitor.timed("H2Factor"):
+                self._updated = [inverse_after_bfgs(self._team, memory, self.system.exact_product, self.rest, solve)]
+        return self._updated[0]
+
+    def forget_updates(self) -> None:
+        self._updated = []
+
+    def mismatch(self, directions: Array, images: Array, solved: Array) -> tuple[float, float]:
+        """On columns of unit curvature: a condition number that is 1 for any multiple of the Hessian, and the multiple.
+
+        It is the product of the mean Rayleigh quotients of the model and of its inverse, so it costs no product.
+        `solved` is `solve` of the images.
+        """
+        pairs = (directions, self._apply(directions)), (images, solved)
+        above, below = (np.abs(column_dots(self._team, *pair)).mean() for pair in pairs)
+        return (above * below, np.sqrt(above / below)) if 0 < above * below < np.inf else (np.inf, 1.0)
+
+    def least_mismatch(self, directions: Array, images: Array, guesses: Array) -> float:
+        """A lower bound on `mismatch` with no factor, from `guesses` at the solves.
+
+        The Galerkin solution in any subspace underestimates ``zᵀ M⁻¹ z``, if ``M`` is positive definite.
+        """
+        basis = np.hstack([directions, guesses])
+        core, loads = self._team.sum(basis.T @ self._apply(basis)), self._team.sum(basis.T @ images)
+        curvatures = np.diag(core)
+        if not (np.isfinite(core).all() and (curvatures > 0).all()):
+            return 0.0
+        scales = curvatures[:, None] ** -0.5
+        values, vectors = np.linalg.eigh(scales * core * scales.T)
+        if values[0] < -_DEPENDENT:
+            return 0.0
+        below = np.square(vectors.T @ (scales * loads)).T @ (1 / (values + 2 * _DEPENDENT))
+        return float(curvatures[: images.shape[1]].mean() * below.mean())
+
+    def _apply(self, x: Array) -> Array:
+        return self.rest(x) + self.share * self.system.exact_product(x) if self.share else self.rest(x)
+
+
+class Fitted(Model):
+    """The rest is an H² matrix on spline bases. If ``Pmat`` is indefinite, `solve` may raise `NotPositiveDefinite`."""
+
+    def __init__(self, system: System, monitor: Monitor, share: float, fitter: Fitter, weights: Weights) -> None:
+        super().__init__(system, monitor, share)
+        self._fitter, self.weights = fitter, weights
+
+    def rest(self, x: Array) -> Array:
+        return self.system.on_free(self._fitter.product(self.weights, x))
+
+    def describe(self) -> list[str]:
+        splines, factor = self._fitter.splines, self._factor
+        return [
+            f"fitted bases: {splines.sharing.count} splines on {len(splines.levels)} grids",
+            f"largest ranks by level, from the top: {' '.join(map(str, factor.ranks)) or 'none'}",
+            "estimated relative error: none, with no samples",
+            f"factor memory: {factor.nbytes / 1e6:.3g} MB",
+            "lifted pivots: 0",
+        ]
+
+    def _inverse(self) -> Operator:
+        return self._factor.solve
+
+    @cached_property
+    def _factor(self) -> FrontalFactor:
+        with self._monitor.timed("H2Factor"):
+            return self._fitter.factor(self.system, self.share, self.weights)
+
+
+class Shifted(Model):
+    """The rest is a diagonal, and any samples. Its factor is positive definite whatever they are."""
+
+    def __init__(
+        self, system: System, monitor: Monitor, share: float, diagonal: Array, sampled: Sampled | None = None
+    ) -> None:
+        super().__init__(system, monitor, share)
+        self.diagonal, self.sampled = diagonal, sampled
+
+    @property
+    def ready(self) -> bool:
+        return self._is_diagonal or super().ready
+
+    def rest(self, x: Array) -> Array:
+        scaled = self.diagonal[:, None] * x
+        return scaled if self.sampled is None else scaled + self.system.on_free(self.sampled.matrix(x))
+
+    def describe(self) -> list[str]:
+        sampled, factors = self.sampled, self._factors
+        ranks = " ".join(map(str, sampled.matrix.hierarchy.largest_ranks())) if sampled else "none, with no samples"
+        error = f"{sampled.relative_error:.2e}" if sampled else "none, with no samples"
+        return [
+            f"largest ranks by level, from the top: {ranks}",
+            f"estimated relative error: {error}",
+            f"factor memory: {factors.nbytes / 1e6:.3g} MB",
+            f"lifted pivots: {factors.lifted}",
+        ]
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return self.sampled is None and not (self.share and self.system.has_exact)
+
+    def _inverse(self) -> Operator:
+        diagonal = self.diagonal[:, None]
+        return (lambda x: x / diagonal) if self._is_diagonal else self._factors.sweeps.solve
+
+    @cached_property
+    def _factors(self) -> Factorization:
+        system, diagonal = self.system, self.diagonal
+        norm, error = (self.sampled.norm, self.sampled.error) if self.sampled else (0.0, 0.0)
+        with self._monitor.timed("H2Factor"):
+            sparse = system.shifted_exact() if self.share == 1 else system.shifted_exact().scaled(self.share)
+            # The diagonal joins the dense blocks, where it is. The sparse term then stays the same from model to model.
+            matrix = self.sampled.matrix if self.sampled else Composite(Hierarchy.zeros(system.partition))
+            shifted = add_diagonal(matrix.hierarchy, diagonal)
+            matrix = Composite(shifted, matrix.sparse).plus_sparse(sparse)
+            matrix = matrix if system.free is None else matrix.restricted(system.free)
+            norm += self._team.max(diagonal.max() if len(diagonal) else 0.0)
+            return factorize(matrix, norm, error, error, system.single)

@@ -1,0 +1,140 @@
+"""Quadratic B-splines on ever coarser grids, at the points: the known bases of the fitted H² matrix.
+
+Each spline is a sum of those on the grid below it, so the bases nest. An *atom* is one spline of one field.
+"""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import cKDTree
+
+from petsc_h2.backend.base import Array
+from petsc_h2.tree.cluster import ClusterTree
+from petsc_h2.tree.sharing import Sharing
+
+_INDEX_BITS = 54  # of an atom's key, shared among the axes; above them are its field and its level
+FIELD_BITS = 3
+
+
+class Splines:
+    """A rank holds the atoms that touch its points, finest first. All is collective.
+
+    A point *enters* on the grid whose cells are about `cell` times the spacing around it, so graded meshes have their
+    finest grids only where they are fine.
+    """
+
+    def __init__(self, tree: ClusterTree, points: np.ndarray, fields: np.ndarray, cell: float) -> None:
+        """`points` and their `fields` are in tree order."""
+        self.tree, leaves = tree, tree.nodes_of(tree.depth, tree.positions)
+        coordinates, entering, top = _in_finest_cells(tree, points, fields, cell)
+        dim, bits = coordinates.shape[1], _INDEX_BITS // coordinates.shape[1]
+        shifts = bits * np.arange(dim)
+        keys: list[np.ndarray] = []  # of each level
+        nearest: list[np.ndarray] = []
+        claims, parts, atoms = [], [], np.zeros(0, np.int64)
+        for level in range(top + 1):
+            new, scaled = np.flatnonzero(entering == level), coordinates / 2.0**level
+            cells, finer = scaled[new].astype(np.int64), (atoms[:, None] >> shifts) % (1 << bits)
+            f, odd = scaled[new] - cells, finer % 2 / 2
+            at_points = _tensor(fields[new], cells, [(1 - f) ** 2 / 2, 0.5 + f - f * f, f * f / 2], shifts)
+            at_atoms = _tensor(atoms >> _INDEX_BITS, finer // 2, [0.75 - odd, 0.25 + odd], shifts)
+            touched = np.concatenate([at_points[0].ravel(), at_atoms[0].ravel()])
+            atoms, which = np.unique(touched, return_inverse=True)
+
+            # An atom stands at the point nearest its centre, among those that its parts stand at.
+            offered = np.append(np.repeat(new, 3**dim), np.repeat(nearest[-1] if level else new[:0], 2**dim))
+            centres = (atoms[:, None] >> shifts) % (1 << bits) - 0.5
+            distances, least = np.square(scaled[offered] - centres[which]).sum(axis=1), np.full(len(atoms), np.inf)
+            np.minimum.at(least, which, distances := distances.round(6))  # rounding error must not break ties
+            closest, chosen = distances == least[which], np.full(len(atoms), len(points))
+            np.minimum.at(chosen, which[closest], offered[closest])
+
+            first, split = sum(map(len, keys)), at_points[0].size
+            children = np.arange(first - len(finer), first)
+            from_points = at_points[1].ravel(), np.repeat(new, 3**dim), first + which[:split]
+            parts.append((*from_points, at_atoms[1].ravel(), np.repeat(children, 2**dim), first + which[split:]))
+            keys.append(atoms + (level << _INDEX_BITS + FIELD_BITS))
+            nearest.append(chosen)
+            claims.append(least)
+
+        self.count, columns = sum(map(len, keys)), [np.concatenate(each) for each in zip(*parts, strict=True)]
+        # The splines at the points where they enter, and the weights with which each atom joins its parents.
+        self.values = sp.csr_array((columns[0], (columns[1], columns[2])), shape=(len(points), self.count))
+        self.parents = sp.csr_array((columns[3], (columns[4], columns[5])), shape=(self.count, self.count))
+        self.sharing = Sharing(tree.team, np.concatenate(keys), np.concatenate(claims))
+        self.leaves = leaves[np.concatenate(nearest)]
+        self.fields = (np.concatenate(keys) >> _INDEX_BITS) % (1 << FIELD_BITS)
+        ends = np.cumsum([0, *map(len, keys)]).tolist()
+        self.levels, self.level_of = list(map(slice, ends, ends[1:])), np.repeat(np.arange(top + 1), np.diff(ends))
+
+        backend, pairs = tree.backend, list(zip(self.levels, self.levels[1:], strict=False))
+        self.values_at_points, self.sums_of_points = backend.sparse(self.values), backend.sparse(self.values.T.tocsr())
+        blocks = [self.parents[fine, coarse] for fine, coarse in pairs]
+        self._steps = [
+            (*pair, backend.sparse(block), backend.sparse(block.T.tocsr()))
+            for pair, block in zip(pairs, blocks, strict=True)
+        ]
+
+    def restrict(self, x: Array) -> Array:
+        """The product of each atom with `x`."""
+        products = self.sums_of_points @ x
+        for fine, coarse, _, coarsen in self._steps:
+            products[coarse] += coarsen @ products[fine]
+        self.sharing.add_up(products)
+        return products
+
+    def prolong(self, coefficients: Array) -> Array:
+        """That combination of the atoms. It overwrites the `coefficients`."""
+        for fine, coarse, refine, _ in reversed(self._steps):
+            coefficients[fine] += refine @ coefficients[coarse]
+        return self.values_at_points @ coefficients
+
+    def local_mean(self, x: Array, weights: Array) -> Array:
+        """Of each column, over the splines on which each point enters."""
+        sums = self.sums_of_points @ np.hstack([weights * x, weights])
+        self.sharing.add_up(sums)
+        return self.values_at_points @ (sums[:, :-1] / (sums[:, -1:] + 1e-290))
+
+
+def _in_finest_cells(
+    tree: ClusterTree, points: np.ndarray, fields: np.ndarray, cell: float
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The points on the finest grid, the level at which each enters, and the last level, of one cell."""
+    lower, upper = (sign * tree.team.max((sign * points).max(axis=0, initial=-np.inf)) for sign in (-1, 1))
+    extent = float((upper - lower).max()) or 1.0
+    axes = upper - lower > 1e-9 * extent if (upper > lower).any() else np.ones(len(lower), bool)
+    unit = ((points - lower) / extent)[:, axes]
+    spacings = _spacings(tree, unit, fields)
+    usual = float(np.median(spacings))
+    top = max(int(np.ceil(np.log2((1 + usual) / (cell * usual)) - 1e-6)), 0)
+    levels = np.clip(np.rint(np.log2(spacings / usual) - 1e-6), top + 2 - _INDEX_BITS // unit.shape[1], top).astype(int)
+    finest = int(levels.min())
+    # Half a spacing puts the knots between the points of a regular grid, where the tree cuts it too.
+    coordinates = (unit + usual / 2) / (cell * usual * 2.0**finest)
+    return coordinates, levels[tree.nodes_of(tree.depth, tree.positions)] - finest, top - finest
+
+
+def _spacings(tree: ClusterTree, unit: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """For every leaf, the median distance from a point to its neighbours in that leaf and field."""
+    leaves, spacings = tree.nodes_of(tree.depth, tree.positions), np.zeros(1 << tree.depth)
+    if len(unit):
+        apart = np.column_stack([unit, 4.0 * ((leaves << FIELD_BITS) + fields)])
+        distances = cKDTree(apart).query(apart, [unit.shape[1] + 2], distance_upper_bound=2)[0][:, 0]
+        owned, firsts, counts = np.unique(leaves, return_index=True, return_counts=True)
+        spacings[owned] = distances[np.lexsort((distances, leaves))][firsts + (counts - 1) // 2]
+    spacings = tree.team.sum(spacings)
+    known = (spacings > 0) & (spacings < np.inf)
+    return np.where(known, spacings, np.median(spacings[known]) if known.any() else tree.n ** (-1 / unit.shape[1]))
+
+
+def _tensor(
+    fields: np.ndarray, firsts: np.ndarray, weights: list[np.ndarray], shifts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The keys and weights of the atoms in each row's stencil, from its `firsts` and its `weights` along each axis."""
+    offsets, dim = np.indices([len(weights)] * len(shifts)).reshape(len(shifts), -1), len(shifts)
+    keys = ((fields << _INDEX_BITS) + (firsts << shifts).sum(axis=1))[:, None] + (offsets.T << shifts).sum(axis=1)
+    stacked = np.stack(weights, axis=2)
+    return keys, reduce(np.multiply, (stacked[:, axis, offsets[axis]] for axis in range(dim)))

@@ -1,0 +1,80 @@
+"""The linear system of a solve, in tree order, whether it is the whole Hessian or the part that bounds leave free."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from petsc_h2.backend.devices import backend_of
+from petsc_h2.matrix.product import Operator
+from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.tree.partition import Partition
+
+
+@dataclass(frozen=True)
+class System:
+    """Vectors in tree order have all rows, with zeros in those that are not free, and live on the tree's backend.
+
+    All is collective.
+    """
+
+    partition: Partition
+    hessian: Operator  # the whole one
+    exact: SparseTerm  # its sparse Pmat, or zero
+    has_exact: bool
+    product: Operator  # that of the solve
+    points: np.ndarray  # on the host
+    single: bool = False  # whether its models are factored in float32
+    chosen: np.ndarray | None = None  # the user's local rows that are free, if any on some rank is not
+    shift: float = 0.0  # what the solver has added to the free part alone
+
+    @cached_property
+    def free(self) -> np.ndarray | None:
+        """Ones and zeros."""
+        return None if self.chosen is None else self.enter(np.ones(len(self.chosen)))[:, 0]
+
+    def on_free(self, block: np.ndarray) -> np.ndarray:
+        return block if self.free is None else block * self.free[:, None]
+
+    def enter(self, x: np.ndarray) -> np.ndarray:
+        """From the solver's rows to a block in tree order."""
+        tree = self.partition.tree
+        block = tree.backend.asarray(x[:, None] if x.ndim == 1 else x)
+        return tree.from_user(spread(block, self._chosen_there, tree.user_size))
+
+    def leave(self, block: np.ndarray) -> np.ndarray:
+        rows = self.partition.tree.to_user(block)
+        return rows if self.chosen is None else rows[self._chosen_there]
+
+    def shifted_exact(self) -> SparseTerm:
+        return self._shifted if self.shift else self.exact
+
+    def same_known_part(self, other: System) -> bool:
+        """Whether ``Pmat``, its shift and the free rows are those of an earlier system from the same `Reader`."""
+        if self.exact is not other.exact or self.shift != other.shift:
+            return False
+        if self.chosen is None or other.chosen is None:
+            return self.chosen is other.chosen
+        return not self.partition.tree.team.any(not np.array_equal(self.chosen, other.chosen))
+
+    def exact_product(self, block: np.ndarray) -> np.ndarray:
+        """With `shifted_exact`, on the free rows."""
+        return self.on_free(self.shifted_exact() @ block)
+
+    @cached_property
+    def _chosen_there(self) -> np.ndarray | None:
+        return None if self.chosen is None else self.partition.tree.backend.asarray(self.chosen)
+
+    @cached_property
+    def _shifted(self) -> SparseTerm:
+        return self.exact + SparseTerm.identity(self.exact.tree, self.shift)
+
+
+def spread(block: np.ndarray, chosen: np.ndarray | None, rows: int) -> np.ndarray:
+    if chosen is None:
+        return block
+    whole = backend_of(block).xp.zeros((rows, block.shape[1]))
+    whole[chosen] = block
+    return whole

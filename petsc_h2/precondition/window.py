@@ -1,0 +1,54 @@
+"""The newest Krylov directions, to which the model is fitted and on which it is judged."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from petsc_h2.backend.base import Array
+from petsc_h2.invert.tall import as_columns
+from petsc_h2.precondition.system import System
+from petsc_h2.tree.cluster import ClusterTree
+from petsc_h2.tree.team import Team
+
+
+class Pairs(NamedTuple):
+    """Columns, newest first, scaled to unit curvature."""
+
+    directions: Array
+    images: Array
+    rest: Array  # the images under ``Amat − Pmat``
+
+
+class Window:
+    """It holds the images under ``Amat − Pmat``, which outlast a change of ``Pmat``. All is collective."""
+
+    def __init__(self, tree: ClusterTree, size: int) -> None:
+        self._tree, self._size = tree, size
+        self._rings = tree.backend.xp.zeros((2, size, tree.local_size))
+        self.count = 0  # of all directions so far
+
+    def observe(self, system: System, directions: Array, images: Array) -> None:
+        """Both are rows."""
+        self.count += len(directions)
+        directions, images = directions[-self._size :], images[-self._size :]
+        slots = self._tree.backend.asarray(np.arange(self.count - len(images), self.count) % self._size)
+        self._rings[0][slots] = directions
+        self._rings[1][slots] = images - system.exact_product(as_columns(directions)).T
+
+    def pairs(self, system: System) -> Pairs:
+        """Those of positive curvature, on its free rows."""
+        backend = self._tree.backend
+        slots = backend.asarray((self.count - 1 - np.arange(min(self.count, self._size))) % self._size)
+        directions, rest = (system.on_free(as_columns(ring[slots])) for ring in self._rings)
+        images = system.exact_product(directions) + rest
+        curvatures = column_dots(self._tree.team, directions, images)
+        positive = np.flatnonzero((curvatures > 0) & (curvatures < np.inf))
+        mixer = backend.asarray(np.eye(len(curvatures))[:, positive] / np.sqrt(curvatures[positive]))
+        return Pairs(directions @ mixer, images @ mixer, rest @ mixer)
+
+
+def column_dots(team: Team, left: Array, right: Array) -> np.ndarray:
+    """Collective."""
+    return team.sum(np.einsum("ij,ij->j", left, right))

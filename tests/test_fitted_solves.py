@@ -1,0 +1,111 @@
+"""What the fitted H² matrix gains in whole solves, on meshes of every kind. The counts are of all products."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from petsc4py import PETSc
+from scipy.spatial import Delaunay
+
+from petsc_h2.petsc.state import State
+from petsc_h2.precondition.tuning import Tuning
+from petsc_h2_apps.regularizers import H1
+from petsc_h2_apps.spaces import Simplices
+from support import WORLD, Counted, aij, grid_laplacian, grid_points, mine, shell, whole
+
+pytestmark = pytest.mark.mpi
+
+
+def solved(matrix, pmat, points, pc="h2", units=1.0):
+    """The products and the solution, in the given `units`, and the KSP."""
+    n = len(matrix)
+    units, truth = units * np.ones(n), np.random.default_rng(1).standard_normal(n)
+    operator, ksp = Counted(units[:, None] * matrix * units), PETSc.KSP().create()
+    ksp.setOperators(shell(operator, points), aij(sp.diags_array(units) @ pmat @ sp.diags_array(units)))
+    ksp.setType("cg")
+    ksp.setNormType(ksp.NormType.UNPRECONDITIONED)
+    ksp.setTolerances(rtol=1e-9, atol=0.0, max_it=3000)
+    ksp.pc.setType(pc)
+    x, b = ksp.getOperators()[0].createVecs()
+    b.array[:] = (units * (matrix @ truth))[mine(n)]
+    ksp.solve(b, x)
+    assert ksp.getConvergedReason() > 0
+    assert np.linalg.norm(units * (matrix @ (units * whole(x.array_r) - truth))) < 1e-8 * b.norm()
+    return operator.products, units * whole(x.array_r), ksp
+
+
+def on_grid(side=28, dim=2, weight=1e-7):
+    """Source inversion for a screened Poisson equation: the Hessian, the regularization, and the points."""
+    laplacian, identity = grid_laplacian(side, dim), sp.eye_array(side**dim)
+    forward, pmat = np.linalg.inv((10 * laplacian + identity).toarray()), weight * (laplacian + 0.01 * identity)
+    return forward @ forward + pmat, pmat, grid_points(side, dim)
+
+
+def on_mesh(grading):
+    """The same by finite elements, on jittered points."""
+    points = grid_points(28)
+    points += np.random.default_rng(0).uniform(-0.35, 0.35, points.shape) / 28 * ((points > 0) & (points < 1))
+    points = np.sinh(grading * (2 * points - 1)) / np.sinh(grading)
+    mesh = Simplices.of(points, Delaunay(points).simplices)
+    mass = sp.diags_array(mesh.lumped_mass)
+    stiffness = H1(mesh, 1.0).hessian(np.zeros(len(points)))
+    forward, pmat = np.linalg.solve((stiffness + 9 * mass).toarray(), mass.toarray()), stiffness
+    return forward.T @ mass @ forward + 1e-11 * pmat, 1e-11 * pmat, points
+
+
+def with_two_fields():
+    matrix, pmat, points = on_grid(20)
+    other = on_grid(20, weight=1e-5)
+    interlaced = np.arange(800).reshape(2, -1).T.ravel()
+    matrix, pmat = (
+        sp.block_diag([sp.csr_array(first), sp.csr_array(1e6 * second)], format="csr")[interlaced][:, interlaced]
+        for first, second in ((matrix, other[0]), (pmat, other[1]))
+    )
+    return matrix.toarray(), pmat, np.repeat(points, 2, axis=0)
+
+
+def shuffled_with_no_points():
+    (matrix, pmat, _), order = on_grid(), np.random.default_rng(0).permutation(28**2)
+    return matrix[order][:, order], sp.csr_array(pmat)[order][:, order], None
+
+
+PROBLEMS = {
+    "line": lambda: on_grid(600, 1),
+    "square": on_grid,
+    "cube": lambda: on_grid(10, 3),
+    "unstructured": lambda: on_mesh(0.01),
+    "graded": lambda: on_mesh(1.5),
+    "two fields": with_two_fields,
+    "no coordinates": shuffled_with_no_points,
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_gain_comes_from_the_splines(name, monkeypatch):
+    problem = PROBLEMS[name]()
+    ours = solved(*problem)[0]
+    monkeypatch.setattr(State, "tuning", Tuning(splines=False))
+    assert 1.5 * ours < solved(*problem)[0]
+
+
+def test_an_unstructured_mesh_needs_the_scales(monkeypatch):
+    ours = solved(*on_mesh(0.01))[0]
+    monkeypatch.setattr(State, "tuning", Tuning(scalings=0))
+    assert 1.2 * ours < solved(*on_mesh(0.01))[0]
+
+
+@pytest.mark.parametrize("units", [1e-60, 1e60, np.exp(2 * np.random.default_rng(0).standard_normal(28**2))], ids=type)
+def test_units_change_neither_the_count_nor_the_answer(units):
+    (count, answer, _), (usual, expected, _) = solved(*on_grid(), units=units), solved(*on_grid())
+    assert abs(count - usual) <= 0.15 * usual
+    assert np.linalg.norm(answer - expected) < 1e-2 * np.linalg.norm(expected)
+
+
+def test_an_indefinite_pmat_only_costs_products():
+    matrix, pmat, points = on_grid()
+    assert solved(matrix, pmat - 1e-4 * sp.eye_array(28**2), points)[0] < solved(matrix, pmat, points, "none")[0]
+
+
+def test_the_view_shows_the_grids_and_the_ranks(capfd):
+    solved(*on_grid())[2].view()
+    shown = capfd.readouterr().out
+    assert ("splines on 5 grids" in shown and "from the top: none" not in shown) == (WORLD.rank == 0)
