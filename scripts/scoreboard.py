@@ -1,4 +1,4 @@
-"""Every application with our defaults, against PETSc's preconditioners, low rank and L-BFGS.
+"""Every application with our defaults, with each of their parts left out, and with the methods that they must beat.
 
 Each solve is saved as it ends, and the same command goes on from there.
 """
@@ -15,9 +15,12 @@ from typing import Any
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # NumPy reads it when it loads
 
+import rivals
 from held_out import HELD_OUT
 from petsc4py import PETSc
 
+from petsc_h2.petsc.state import State
+from petsc_h2.precondition.tuning import Tuning
 from petsc_h2_apps import baselines
 from petsc_h2_apps.arguments import positive
 from petsc_h2_apps.distribute import on_first_rank
@@ -30,16 +33,31 @@ SIZES = {
     "maxwell": "--preset medium",
     "minimal_surface": "",
 } | dict.fromkeys(HELD_OUT, "")
-OURS, LBFGS, TIGHT = "H2", "L-BFGS", ", no EW"
-_PRECONDITIONERS = {OURS: choose_h2, **baselines.BASELINES, "lmvm": baselines.lmvm}
-METHODS = [*_PRECONDITIONERS, *(name + TIGHT for name in _PRECONDITIONERS), LBFGS]
+OURS, LBFGS, TAO_LBFGS, TIGHT = "H2", "L-BFGS on R + μI", "L-BFGS", ", no EW"
+_TUNINGS = {
+    OURS: Tuning(),
+    f"{OURS}, recycling alone": Tuning(splines=False, samples=False),
+    f"{OURS}, no samples": Tuning(samples=False),
+    f"{OURS}, no structured update": Tuning(structured=False),
+    f"{OURS}, no longer steps": Tuning(loosest_step=1.0),
+}
+_OTHERS = {"Morales-Nocedal": rivals.morales_nocedal, **baselines.BASELINES, "lmvm": baselines.lmvm}
+METHODS = [*_TUNINGS, *_OTHERS, LBFGS, TAO_LBFGS, *(name + TIGHT for name in (OURS, *_OTHERS))]
 Solves = dict[str, dict[str, Any]]  # by method
 
 
 def solve(problem: Any, method: str, budget: int) -> dict[str, Any]:
-    PETSc.Options()["tao_ksp_ew"] = not method.endswith(TIGHT)
-    outcome = invert(problem, _PRECONDITIONERS.get(method.removesuffix(TIGHT)), budget, say=lambda line: None)
+    if method == LBFGS:
+        return rivals.lbfgs(problem, budget) | {"budget": budget}
+    name = method.removesuffix(TIGHT)
+    PETSc.Options()["tao_ksp_ew"], State.tuning = name == method, _TUNINGS.get(name, Tuning())
+    outcome = invert(problem, choose_h2 if name in _TUNINGS else _OTHERS.get(name), budget, say=lambda line: None)
     return outcome.figures() | {"unknowns": len(outcome.problem.truth), "budget": budget}
+
+
+def cost(figures: dict[str, Any]) -> int:
+    """A gradient takes about as many PDE solves as a product."""
+    return figures["products"] + figures["gradients"]
 
 
 def stands(saved: dict[str, Any] | None, budget: int) -> bool:
@@ -50,37 +68,26 @@ def stands(saved: dict[str, Any] | None, budget: int) -> bool:
 
 
 def summary(board: dict[str, Solves]) -> str:
-    lines = [
-        "| Application | Unknowns | Ours | Best other preconditioner | Its products over ours | L-BFGS |",
-        "|---|---|---|---|---|---|",
-    ]
+    lines = ["| Application | Unknowns | Ours | Best other method | Its cost over ours |", "|---|---|---|---|---|"]
     for name, solves in board.items():
-        ours, others = solves[OURS], [each for each in METHODS if not each.startswith((OURS, LBFGS))]
-        best = min(others, key=lambda each: (not solves[each]["converged"], solves[each]["products"]))
-        ratio = f"{solves[best]['products'] / ours['products']:.1f}" if ours["converged"] else "none"
+        ours, others = solves[OURS], [each for each in solves if not each.startswith(OURS)]
+        best = min(others, key=lambda each: (not solves[each]["converged"], cost(solves[each])))
+        ratio = f"{cost(solves[best]) / cost(ours):.1f}" if ours["converged"] else "none"
         if ours["converged"] and not solves[best]["converged"]:
             ratio = f"over {ratio}"
-        cells = (
-            name,
-            f"{ours['unknowns']:,}",
-            _cell(ours),
-            f"{best}: {_cell(solves[best])}",
-            ratio,
-            _cell(solves[LBFGS]),
-        )
-        lines.append(f"| {' | '.join(cells)} |")
+        lines.append(f"| {name} | {ours['unknowns']:,} | {_cell(ours)} | {best}: {_cell(solves[best])} | {ratio} |")
     return "\n".join(lines)
 
 
-def details(board: dict[str, Solves]) -> str:
+def details(board: dict[str, Solves], methods: list[str]) -> str:
     lines = [f"| | {' | '.join(board)} |", "|---" * (len(board) + 1) + "|"]
-    lines += [f"| {each} | {' | '.join(_cell(solves[each]) for solves in board.values())} |" for each in METHODS]
+    lines += [f"| {each} | {' | '.join(_cell(solves[each]) for solves in board.values())} |" for each in methods]
     return "\n".join(lines)
 
 
 def _cell(figures: dict[str, Any]) -> str:
-    cost = f"{figures['products']:,} / {figures['gradients']:,} / {figures['seconds']:.0f} s"
-    return cost if figures["converged"] else f"{cost} †"
+    text = f"{figures['products']:,} + {figures['gradients']:,}, {figures['seconds']:.0f} s"
+    return text if figures["converged"] else f"{text} †"
 
 
 def _problem(name: str, words: str) -> Any:
@@ -116,6 +123,7 @@ def main() -> None:
     add("--budget", type=positive(int), default=2000, help="products, or gradients of L-BFGS, in a solve (%(default)s)")
     add("--output", type=Path, default=Path("scoreboard.json"), metavar="FILE", help="of the solves (%(default)s)")
     add("--again", action="store_true", help="repeat our own solves, as after a change of the library")
+    add("--methods", nargs="+", choices=METHODS, default=METHODS, metavar="NAME", help="rows of the table (all)")
     arguments, say, board = parser.parse_args(), PETSc.Sys.Print, {}
     if unknown := set(arguments.applications) - set(SIZES):
         raise ValueError(f"there is no application {unknown.pop()!r}; choose from: {', '.join(SIZES)}")
@@ -124,14 +132,16 @@ def main() -> None:
     for name in arguments.applications or SIZES:
         words, problem = "--small" if arguments.small else SIZES[name], None
         board[name] = solves = saved.setdefault(f"{name} {words}".strip(), {})
-        for method in METHODS:
+        for method in arguments.methods:
             if not stands(solves.get(method), arguments.budget) or (arguments.again and method.startswith(OURS)):
                 problem = problem or _problem(name, words)
                 solves[method] = solve(problem, method, arguments.budget)
                 on_first_rank(lambda: _write(arguments.output, saved))
                 say(f"{name}, {method}: {_cell(solves[method])}")
-    say(f"\n{summary(board)}\n\n{details(board)}\n")
-    say("Cells are Hessian products / gradients / seconds. EW is -tao_ksp_ew.")
+    if OURS in arguments.methods and not all(method.startswith(OURS) for method in arguments.methods):
+        say(f"\n{summary(board)}")
+    say(f"\n{details(board, arguments.methods)}\n")
+    say("Cells are Hessian products + gradients, and seconds. EW is -tao_ksp_ew.")
     say(f"† did not converge: it stalled, or reached the budget of {arguments.budget:,}.")
 
 

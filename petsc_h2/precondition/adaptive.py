@@ -94,6 +94,7 @@ class Adaptive:
         size, ledger = column_size(self._team, solve.residual), self.ledger
         self._piloted, self._allowance = False, self.settings.max_products or max(solve.max_iterations, USUAL_BUDGET)
         ledger.begin_solve(size)
+        self.contest.begin_solve()
         if not 0 < size < np.inf or solve.reduction >= 1:
             return
         self._structured = self._tuning.structured and len(self.memory) > 0
@@ -153,14 +154,15 @@ class Adaptive:
                 if self.ledger.solves == 1 and steps < self._tuning.review_steps:
                     self._review()
                 break
-            if self.contest.review_is_due:
+            if self.contest.review_is_due and not (low_rank and self.contest.met_gaps):
                 atol, residual = solve.preconditioned_atol, pilot.residual[:, None]
                 if atol and column_size(self._team, self.apply(residual)) <= atol:
                     why = "the KSP can finish"
                     break
                 self._review()
                 if low_rank := self.contest.low_rank_inverse(test, pilot):
-                    self._monitor.say(f"the pilot's first {steps} products show Amat − Pmat to be of low rank")
+                    kind = "have a null space" if self.contest.met_gaps else "be of low rank"
+                    self._monitor.say(f"the pilot's first {steps} products show Amat − Pmat to {kind}")
         self._monitor.say(f"pilot: {steps} products took the residual to {size / first:.1e} of its size, and {why}")
         self._piloted = len(pilot.pairs[0]) > 0
         if self._piloted:

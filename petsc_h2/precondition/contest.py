@@ -8,7 +8,7 @@ from petsc_h2.invert.recycle import Memory
 from petsc_h2.invert.structured import LowRankTest
 from petsc_h2.matrix.product import Operator
 from petsc_h2.precondition.learner import Learner
-from petsc_h2.precondition.model import Model, Shifted
+from petsc_h2.precondition.model import Fitted, Model, Shifted
 from petsc_h2.precondition.monitor import Monitor
 from petsc_h2.precondition.samples import Sampled
 from petsc_h2.precondition.system import System
@@ -26,7 +26,8 @@ class Contest:
         self.learner, self._window = Learner(system, monitor, tuning), Window(system.partition.tree, tuning.window)
         self._rivals = self._new_rivals()
         self.winner, self._multiple = _PMAT if system.has_exact else _IDENTITY, 1.0
-        self._reviewed_at = self._judged_at = 0  # counts of directions
+        self._reviewed_at = self._judged_at = self._begun_at = 0  # counts of directions
+        self._marks: list[tuple[int, float]] = []  # such counts in this solve, with the fitted model's mismatch
 
     @property
     def model(self) -> Model:
@@ -41,6 +42,23 @@ class Contest:
         """Each of the first directions teaches much, and the later ones ever less."""
         count, steps = self._window.count, self._tuning.review_steps
         return count - self._reviewed_at >= (1 if count <= steps else max(steps, self._tuning.review_share * count))
+
+    @property
+    def met_gaps(self) -> bool:
+        """Whether this solve has come down to the gaps between the data, where ``Amat − Pmat`` has a null space.
+
+        No smooth model has one, so the mismatch leaps there. It only creeps up where the model is merely too simple.
+        """
+        if not (self.system.has_exact and isinstance(self.learner.model, Fitted) and self._marks):
+            return False
+        now, mark = self._marks[-1]
+        # Until the window has filled, the fit is still leaving the last solve's Hessian behind.
+        first, last = self._begun_at and self._begun_at + self._tuning.window, now - self._tuning.judged_directions
+        before = [each for count, each in self._marks if first <= count <= last]
+        return bool(before) and mark > self._tuning.leap * before[-1]
+
+    def begin_solve(self) -> None:
+        self._marks, self._begun_at = [], self._window.count
 
     def solve(self, x: Array) -> Array:
         return self._multiple * self.model.solve(x)
@@ -57,8 +75,11 @@ class Contest:
             self.learner.model.forget_updates()
 
     def low_rank_inverse(self, test: LowRankTest, pilot: Pilot) -> Operator | None:
-        """If a pilot's directions have found all of ``Amat − Pmat``, this beats every candidate."""
-        if (pmat := self._rivals.get(_PMAT)) is None or not test.passes(pilot):
+        """If a pilot's directions have found all of ``Amat − Pmat``, this beats every candidate.
+
+        So it does if that part has a null space, whose cluster of eigenvalues it keeps and any fit scatters.
+        """
+        if (pmat := self._rivals.get(_PMAT)) is None or not (test.passes(pilot) or self.met_gaps):
             return None
         return test.inverse(pilot, pmat.solve)
 
@@ -86,6 +107,7 @@ class Contest:
         """Make them the samples of the fitted model. With a `level` beside them, it forgets the directions so far."""
         if level is not None:
             self._window, self._reviewed_at = Window(self.system.partition.tree, self._tuning.window), 0
+            self.begin_solve()
         pairs = self._pairs(self.system)
         self.learner.use(sampled, self.learner.level if level is None else level, pairs)
         self.winner, self._multiple = _FITTED, 1.0
@@ -110,6 +132,7 @@ class Contest:
         directions, images = (each[:, : tuning.judged_directions] for each in pairs[:2])
         solved = fitted.solve(images)
         marks = {_FITTED: fitted.mismatch(directions, images, solved)}
+        self._marks.append((self._window.count, marks[_FITTED][0]))
         for name, model in self._rivals.items():
             best = min(mark * handicaps[other] for other, (mark, _) in marks.items())
             # A rival is not factored only to lose.

@@ -37,6 +37,8 @@ class Tuning:
     model_handicap: float = 1.2
     identity_handicap: float = 2.4
     judged_directions: int = 8
+    # A rise of the mismatch, over that many directions, which shows gaps in the data. Waves give up to 4, and gaps 13.
+    leap: float = 8.0
 
     # A pilot costs a product more than the user's own solve, so a solve of this many iterations gets none.
     short_solve: int = 2
