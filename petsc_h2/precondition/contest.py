@@ -15,7 +15,7 @@ from petsc_h2.precondition.system import System
 from petsc_h2.precondition.tuning import Tuning
 from petsc_h2.precondition.window import Pairs, Window
 
-_FITTED, _PMAT, _IDENTITY = "the fitted model", "Pmat alone", "the identity"
+_FITTED, _DIAGONAL, _PMAT, _IDENTITY = "the fitted model", "a fitted diagonal", "Pmat alone", "the identity"
 
 
 class Contest:
@@ -65,14 +65,15 @@ class Contest:
 
     def structured_inverse(self, memory: Memory) -> Operator | None:
         """Of the fitted model with the memory's updates of ``Amat − Pmat``, where that is the winner."""
-        if not (self.winner == _FITTED and self.system.has_exact and self.model.share == 1):
+        if not (self.winner in (_FITTED, _DIAGONAL) and self.system.has_exact and self.model.share == 1):
             return None
         return self.model.updated_inverse(memory)
 
     def forget_updates(self) -> None:
         """The memory has changed."""
-        if self.learner.model is not None:
-            self.learner.model.forget_updates()
+        for model in (self.learner.model, self._rivals.get(_DIAGONAL)):
+            if model is not None:
+                model.forget_updates()
 
     def low_rank_inverse(self, test: LowRankTest, pilot: Pilot) -> Operator | None:
         """If a pilot's directions have found all of ``Amat − Pmat``, this beats every candidate.
@@ -96,6 +97,8 @@ class Contest:
             return
         self._rivals, fresh = self._new_rivals(), self._window.count > self._reviewed_at
         self.learner.follow(system, self._pairs(old) if fresh else None)
+        if self.winner == _DIAGONAL:
+            self._rivals[_DIAGONAL] = self.learner.diagonal_model()
         if self.winner == _PMAT and not system.has_exact:
             self.winner, self._multiple = _IDENTITY, 1.0
         if self.learner.model is not None and fresh:
@@ -128,11 +131,14 @@ class Contest:
         if pairs is None or (fitted := self.learner.factored()) is None:
             return
         identity = tuning.identity_handicap if self.system.has_exact else 1.0
-        handicaps = {_PMAT: 1.0, _FITTED: tuning.model_handicap, _IDENTITY: identity}
+        handicaps = {_PMAT: 1.0, _FITTED: tuning.model_handicap, _DIAGONAL: tuning.diagonal_handicap, _IDENTITY: identity}
         directions, images = (each[:, : tuning.judged_directions] for each in pairs[:2])
         solved = fitted.solve(images)
         marks = {_FITTED: fitted.mismatch(directions, images, solved)}
         self._marks.append((self._window.count, marks[_FITTED][0]))
+        self._rivals.pop(_DIAGONAL, None)
+        if isinstance(fitted, Fitted) and marks[_FITTED][0] > tuning.poor_fit:
+            self._rivals[_DIAGONAL] = self.learner.diagonal_model()
         for name, model in self._rivals.items():
             best = min(mark * handicaps[other] for other, (mark, _) in marks.items())
             # A rival is not factored only to lose.
@@ -142,7 +148,7 @@ class Contest:
         if winner != self.winner:
             listed = ", ".join(f"{mark:.3g} for {name}" for name, (mark, _) in marks.items())
             self._monitor.say(f"changing to {winner}, as the mismatch on the last directions is {listed}")
-        self.winner, self._multiple = winner, 1.0 if winner == _FITTED else marks[winner][1]
+        self.winner, self._multiple = winner, 1.0 if winner in (_FITTED, _DIAGONAL) else marks[winner][1]
 
     def _new_rivals(self) -> dict[str, Model]:
         tree = self.system.partition.tree

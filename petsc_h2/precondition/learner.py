@@ -74,6 +74,9 @@ class Learner:
                 self._renew()
         return self.model
 
+    def diagonal_model(self) -> Model:
+        return Shifted(self._system, self._monitor, self._share, self._diagonal, self.sampled)
+
     @cached_property
     def _fitter(self) -> Fitter:
         return Fitter(self._system, self._tuning.cell)
@@ -86,7 +89,7 @@ class Learner:
         if self._on_splines and self._weights is not None:
             self.model = Fitted(self._system, self._monitor, self._share, self._fitter, self._weights)
         else:
-            self.model = Shifted(self._system, self._monitor, self._share, self._diagonal, self.sampled)
+            self.model = self.diagonal_model()
 
     def _fit(self, pairs: Pairs) -> bool:
         """Returns whether the model is out of date by enough to be worth a factorization."""

@@ -39,6 +39,9 @@ class Tuning:
     judged_directions: int = 8
     # A rise of the mismatch, over that many directions, which shows gaps in the data. Waves give up to 4, and gaps 13.
     leap: float = 8.0
+    # Above this mismatch the diagonal is a rival too. With its few parameters, it is flattered far less than splines.
+    poor_fit: float = 8.0
+    diagonal_handicap: float = 0.3
 
     # A pilot costs a product more than the user's own solve, so a solve of this many iterations gets none.
     short_solve: int = 2
