@@ -20,9 +20,9 @@ def compare(problem: Problem, arguments: argparse.Namespace, results: Results) -
     say = PETSc.Sys.Print
     say(f"{problem.title}\n{len(problem.truth):,} unknowns, {problem.misfit.data_count:,} data, {WORLD.size} rank(s)")
     compile_kernels()
-    say("\nPreconditioner: H2, or that of -tao_nls_pc_type" if _any_pc_option() else "\nPreconditioner: H2")
+    say("\nPreconditioner: petsc-h2, or that of -tao_nls_pc_type" if _any_pc_option() else "\nPreconditioner: petsc-h2")
     ours = invert(problem, choose_h2)
-    outcomes = {"H2 (build included)" if ours.compressed else "as in the options": ours}
+    outcomes = {"petsc-h2" if ours.compressed else "as in the options": ours}
 
     last, fields = ours.problem, {"Truth": ours.problem.truth, "Result": ours.solution}
     truth, result = (last.view.physical(field) for field in fields.values())

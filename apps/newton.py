@@ -33,7 +33,7 @@ class Outcome:
     objective: float
     gradient_reduction: float
     misfit_over_noise: float
-    compressed: Callable[[], petsc_h2.H2Matrix] | None  # gives the last Hessian, for more products; only our PC has it
+    compressed: Callable[[], petsc_h2.H2Matrix] | None  # gives the matrix that our PC, if it was ours, inverted last
     solver: Any  # the TAO, if the problem has a prior and so a posterior
 
     def figures(self) -> dict[str, Any]:
@@ -209,7 +209,7 @@ def _minimize(
         objective=tao.getObjectiveValue(),
         gradient_reduction=norms[-1],
         misfit_over_noise=np.sqrt(2 * problem.misfit.value_and_gradient(solution)[0] / problem.misfit.data_count),
-        compressed=partial(petsc_h2.get_matrix, pc) if ours else None,
+        compressed=partial(petsc_h2.get_matrix, pc, as_used=True) if ours else None,
         solver=tao if problem.prior else None,
     )
     if not problem.prior:

@@ -45,7 +45,7 @@ class Problem:
     prior_deviation: float = 0.5
     prior: petsc_h2.Matern | None = None  # once it has
     gradient_reduction: float = 1e-8
-    draw_hessian: bool = False  # it is compressed for the picture, after the solve, so products must be cheap
+    draw_hessian: bool = False  # whether the picture shows the blocks of the matrix that the PC used
     write_paraview: Callable[[Path, dict[str, np.ndarray]], None] | None = None
     next_stage: Callable[[np.ndarray], Problem] | None = None  # of a continuation, from this stage's solution
 

@@ -1,4 +1,4 @@
-"""The tables of docs/performance.md, on an exponential covariance compressed to 1e-3."""
+"""The tables of docs/performance.md. Most are on an exponential covariance compressed to 1e-3."""
 
 from __future__ import annotations
 
@@ -14,23 +14,28 @@ def main() -> None:
     by_name = {table.__name__: table for table in cases}
     lines = [f"  {name}: {table.__doc__}" for name, table in by_name.items()]
     lines += ["  methods: Each method of building.", "  algebra: Recompression, an update and a norm."]
+    lines += ["  refinement: The PC, as the mesh and the data grow.", "  repeated: The PC, over many solves."]
     parser = argparse.ArgumentParser(
         description=__doc__, epilog="\n".join(["tables:", *lines]), formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("table", nargs="?", default="speed", choices=[*by_name, "methods", "algebra"])
+    names = [*by_name, "methods", "algebra", "refinement", "repeated"]
+    parser.add_argument("table", nargs="?", default="speed", choices=names)
     parser.add_argument("--sides", type=_count, nargs="+", default=[], help="of square grids")
     parser.add_argument("--cubes", type=_count, nargs="+", default=[], help="sides of cubic grids, in speed and large")
     parser.add_argument("--threads", type=_count, nargs="+", default=[1], help="in speed")
     parser.add_argument("--ranks", type=_count, nargs="+", default=[1], help="in speed; this command starts them")
-    parser.add_argument("--plots", type=Path, help="a folder for the pictures of speed and growth")
+    parser.add_argument("--plots", type=Path, help="a folder for the pictures of speed, growth and refinement")
     options = parser.parse_args()
     if options.table in by_name:
         by_name[options.table](options)
     else:
         os.environ["OMP_NUM_THREADS"] = "1"
-        from benchmarks import methods  # starts MPI, after which this process could start no other ranks
+        from benchmarks import informed, methods  # they start MPI, after which this process could start no ranks
 
-        getattr(methods, options.table)()
+        if options.table in ("methods", "algebra"):
+            getattr(methods, options.table)()
+        else:
+            getattr(informed, options.table)(options)
 
 
 def _count(text: str) -> int:

@@ -117,13 +117,17 @@ def test_the_scoreboard_resumes(tmp_path):
     status, output = run("--budget", 60)
     assert status == 0, output
     assert "minimal_surface, H2: " in output
-    assert "minimal_surface, none: 60 / " in output
+    assert "minimal_surface, none: 60 + " in output
     status, output = run("--budget", 300)
     assert "minimal_surface, H2: " not in output
     (solves,) = json.loads((tmp_path / "scoreboard.json").read_text()).values()
     assert solves["none"]["converged"]
     assert solves["H2"]["objective"] == pytest.approx(solves["none"]["objective"], rel=1e-10)
-    assert f"| {solves['regularization']['products'] / solves['H2']['products']:.1f} |" in output
+    assert solves["L-BFGS on R + μI"]["objective"] == pytest.approx(solves["none"]["objective"], rel=1e-10)
+    assert 2 * solves["Morales-Nocedal"]["products"] < solves["none"]["products"]
+    costs = {name: each["products"] + each["gradients"] for name, each in solves.items() if each["converged"]}
+    best = min(cost for name, cost in costs.items() if not name.startswith("H2"))
+    assert f"| {best / costs['H2']:.1f} |" in output
 
     (tmp_path / "scoreboard.json").write_text("[1]")
     status, output = run()

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 from scipy.spatial import Delaunay
 
+import petsc_h2
 from petsc_h2.petsc.state import State
 from petsc_h2.precondition.tuning import Tuning
 from petsc_h2_apps.regularizers import H1
@@ -98,6 +99,33 @@ def test_units_change_neither_the_count_nor_the_answer(units):
     (count, answer, _), (usual, expected, _) = solved(*on_grid(), units=units), solved(*on_grid())
     assert abs(count - usual) <= 0.15 * usual
     assert np.linalg.norm(answer - expected) < 1e-2 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize(("reach", "weight", "seen"), [(2, 1e-6, 0.5), (2, 1e-6, 0.1), (30, 1e-9, 0.5)])
+def test_data_with_gaps_cost_no_more_than_pmat_alone(reach, weight, seen):
+    laplacian, identity = grid_laplacian(32), sp.eye_array(32**2)
+    rows = np.linalg.inv((reach * laplacian + identity).toarray())[np.random.default_rng(0).random(32**2) < seen]
+    pmat = weight * (laplacian + identity)
+    problem = rows.T @ rows + pmat, pmat, grid_points(32)
+    assert solved(*problem)[0] <= 1.1 * solved(*problem, "redundant")[0] + 20
+
+
+def test_the_diagonal_takes_over_from_splines_that_fit_poorly(monkeypatch, options, capfd):
+    options["pc_h2_monitor"] = True
+    monkeypatch.setattr(State, "tuning", Tuning(poor_fit=1.0, diagonal_handicap=1e-6))
+    count = solved(*on_grid())[0]
+    assert ("changing to a fitted diagonal" in capfd.readouterr().out) == (WORLD.rank == 0)
+    monkeypatch.setattr(State, "tuning", Tuning(splines=False))
+    assert count == pytest.approx(solved(*on_grid())[0], rel=0.25)
+
+
+def test_the_matrix_as_used_is_a_preconditioner_and_costs_no_product():
+    matrix, pmat, points = on_grid()
+    ksp = solved(matrix, pmat, points)[2]
+    used, n = petsc_h2.get_matrix(ksp.pc, as_used=True), len(matrix)
+    assert used.report.products == 0
+    dense = np.concatenate(WORLD.allgather(used @ np.eye(n)[mine(n)]))
+    assert 10 * np.linalg.cond(np.linalg.solve(dense, matrix)) < np.linalg.cond(matrix)
 
 
 def test_an_indefinite_pmat_only_costs_products():

@@ -59,16 +59,17 @@ class PC:
         show(viewer, _state(pc).describe())
 
 
-def get_matrix(mat_or_pc: Any) -> H2Matrix:
+def get_matrix(mat_or_pc: Any, *, as_used: bool = False) -> H2Matrix:
     """The `H2Matrix` inside a PETSc Mat or PC of our types. Collective.
 
     That of a PC includes its sparse ``Pmat``. If the PC has no tolerance, this spends the products for 1e-4.
+    With `as_used` it spends none, and gives the rough model that such a PC inverts, without its recycled directions.
     """
     matrix = None
     if is_petsc(mat_or_pc, "Mat"):
         matrix = matrix_inside(mat_or_pc)
     elif is_petsc(mat_or_pc, "PC") and (state := state_inside(mat_or_pc)):
-        matrix = state.matrix(mat_or_pc)
+        matrix = state.matrix(mat_or_pc, as_used)
         if matrix is None:
             raise ValueError("the PC has no matrix yet; call pc.setUp(), or solve, first")
     if matrix is None:

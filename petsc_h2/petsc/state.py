@@ -130,8 +130,10 @@ class State:
             assert inverse is not None
             return system.leave(sweep_of(inverse, sweep)(block)).reshape(x.shape)
 
-    def matrix(self, pc: Any) -> H2Matrix | None:
-        """Always to a tolerance: the adaptive model is a preconditioner, and no stand-in for the Hessian."""
+    def matrix(self, pc: Any, as_used: bool) -> H2Matrix | None:
+        """To a tolerance, unless `as_used`: the adaptive model is a preconditioner, and no stand-in for the Hessian."""
+        if as_used:
+            return self._adaptive.contest.matrix(self.settings) if self._adaptive else self._tracker.matrix
         if self._seen is None:
             if self._waiting:
                 self._track(pc)

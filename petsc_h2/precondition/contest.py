@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+from petsc_h2.api.compress import run_build
+from petsc_h2.api.matrix import H2Matrix
 from petsc_h2.backend.base import Array
+from petsc_h2.build.task import Task
 from petsc_h2.invert.pilot import Pilot
 from petsc_h2.invert.recycle import Memory
 from petsc_h2.invert.structured import LowRankTest
@@ -11,6 +16,7 @@ from petsc_h2.precondition.learner import Learner
 from petsc_h2.precondition.model import Fitted, Model, Shifted
 from petsc_h2.precondition.monitor import Monitor
 from petsc_h2.precondition.samples import Sampled
+from petsc_h2.precondition.settings import PCSettings
 from petsc_h2.precondition.system import System
 from petsc_h2.precondition.tuning import Tuning
 from petsc_h2.precondition.window import Pairs, Window
@@ -62,6 +68,14 @@ class Contest:
 
     def solve(self, x: Array) -> Array:
         return self._multiple * self.model.solve(x)
+
+    def matrix(self, settings: PCSettings) -> H2Matrix:
+        """What `solve` inverts, in the format of the rest of the library. It takes products with the model alone."""
+        model, scale, system = self.model, 1 / self._multiple, self.system
+        task = Task(lambda x: scale * model.rest(x), system.partition)
+        built = run_build(task, replace(settings, max_products=None).with_tolerance())
+        sparse = system.shifted_exact().scaled(scale * model.share)
+        return H2Matrix(built.matrix.plus_sparse(sparse), replace(built.report, products=0))
 
     def structured_inverse(self, memory: Memory) -> Operator | None:
         """Of the fitted model with the memory's updates of ``Amat − Pmat``, where that is the winner."""
@@ -131,7 +145,12 @@ class Contest:
         if pairs is None or (fitted := self.learner.factored()) is None:
             return
         identity = tuning.identity_handicap if self.system.has_exact else 1.0
-        handicaps = {_PMAT: 1.0, _FITTED: tuning.model_handicap, _DIAGONAL: tuning.diagonal_handicap, _IDENTITY: identity}
+        handicaps = {
+            _PMAT: 1.0,
+            _FITTED: tuning.model_handicap,
+            _DIAGONAL: tuning.diagonal_handicap,
+            _IDENTITY: identity,
+        }
         directions, images = (each[:, : tuning.judged_directions] for each in pairs[:2])
         solved = fitted.solve(images)
         marks = {_FITTED: fitted.mismatch(directions, images, solved)}

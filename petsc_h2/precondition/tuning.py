@@ -41,7 +41,7 @@ class Tuning:
     leap: float = 8.0
     # Above this mismatch the diagonal is a rival too. With its few parameters, it is flattered far less than splines.
     poor_fit: float = 8.0
-    diagonal_handicap: float = 0.3
+    diagonal_handicap: float = 0.5
 
     # A pilot costs a product more than the user's own solve, so a solve of this many iterations gets none.
     short_solve: int = 2

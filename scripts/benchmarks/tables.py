@@ -36,7 +36,7 @@ def speed(options: Namespace) -> None:
         cells = [f"{ratio:.2f}" if ratio < 3 else f"{ratio:.1f}" for ratio in ratios]
         row(grid, threads, ranks, case["products"], *cells, f"{seconds:.1f}", dense, _megabytes(case))
         lines[f"{grid}, {threads} thread(s), {ranks} rank(s)"] = list(enumerate(ratios[:-1]))
-    _plot(options.plots, "speed", {"time over its limit": lines}, ticks=_RATIOS)
+    plot(options.plots, "speed", {"time over its limit": lines}, ticks=_RATIOS)
 
 
 def growth(options: Namespace) -> None:
@@ -56,7 +56,7 @@ def growth(options: Namespace) -> None:
         row(f"{n:,}", kind, case["products"], *cells, case["iterations"])
         for lines, value in zip(panels.values(), (case["products"], build + factor, kilobytes), strict=True):
             lines.setdefault(admissibility, []).append((n, value))
-    _plot(options.plots, "growth", panels)
+    plot(options.plots, "growth", panels)
 
 
 def large(options: Namespace) -> None:
@@ -119,7 +119,7 @@ def _megabytes(case: dict[str, Any]) -> str:
     return f"{case['peak'] / 1e6:,.0f}"
 
 
-def _plot(folder: Path | None, name: str, panels: dict[str, dict[str, Any]], ticks: tuple[str, ...] = ()) -> None:
+def plot(folder: Path | None, name: str, panels: dict[str, dict[str, Any]], ticks: tuple[str, ...] = ()) -> None:
     if folder is None:
         return
     from matplotlib.figure import Figure
