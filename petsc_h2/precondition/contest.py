@@ -16,7 +16,7 @@ from petsc_h2.precondition.learner import Learner
 from petsc_h2.precondition.model import Fitted, Model, Shifted
 from petsc_h2.precondition.monitor import Monitor
 from petsc_h2.precondition.samples import Sampled
-from petsc_h2.precondition.settings import PCSettings
+from petsc_h2.precondition.settings import USUAL_BUDGET, PCSettings
 from petsc_h2.precondition.system import System
 from petsc_h2.precondition.tuning import Tuning
 from petsc_h2.precondition.window import Pairs, Window
@@ -73,7 +73,7 @@ class Contest:
         """What `solve` inverts, in the format of the rest of the library. It takes products with the model alone."""
         model, scale, system = self.model, 1 / self._multiple, self.system
         task = Task(lambda x: scale * model.rest(x), system.partition)
-        built = run_build(task, replace(settings, max_products=None).with_tolerance())
+        built = run_build(task, replace(settings, max_products=USUAL_BUDGET).with_tolerance())
         sparse = system.shifted_exact().scaled(scale * model.share)
         return H2Matrix(built.matrix.plus_sparse(sparse), replace(built.report, products=0))
 
