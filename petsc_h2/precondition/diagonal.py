@@ -11,7 +11,7 @@ from petsc_h2.tree.cluster import ClusterTree
 
 _RANGE = 1e4  # no patch is this many times above or below the others
 _NEGLIGIBLE = 1e-14
-_CHANCE = 2.0  # a deviation of the logarithm that chance gives; following it would scatter clustered eigenvalues
+_CHANCE = 0.3  # a deviation of the logarithm that chance gives; following it would scatter clustered eigenvalues
 
 
 class Patches:
