@@ -137,7 +137,8 @@ def test_scales_come_only_from_smooth_images(smooth):
     points, rng = grid_points(30), np.random.default_rng(0)
     mesh, volumes = Mesh(points), np.exp(0.3 * rng.standard_normal(900))
     images = np.cos(points @ rng.normal(0, 4, (2, 8)) + np.arange(8)) if smooth else rng.standard_normal((900, 8))
-    found = mesh.back(smoothing_scales(mesh.splines(), mesh.into(volumes[:, None] * images), None))
+    images = mesh.into(volumes[:, None] * images)
+    found = mesh.back(smoothing_scales(mesh.splines(), images, np.ones(len(images))))
     assert np.log(found / volumes).std() < 0.1 if smooth else (found == 1).all()
 
 

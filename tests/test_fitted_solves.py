@@ -1,5 +1,7 @@
 """What the fitted H² matrix gains in whole solves, on meshes of every kind. The counts are of all products."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,6 +9,7 @@ from petsc4py import PETSc
 from scipy.spatial import Delaunay
 
 import petsc_h2
+from petsc_h2.petsc.pc import state_inside
 from petsc_h2.petsc.state import State
 from petsc_h2.precondition.tuning import Tuning
 from petsc_h2_apps.regularizers import H1
@@ -99,6 +102,39 @@ def test_units_change_neither_the_count_nor_the_answer(units):
     (count, answer, _), (usual, expected, _) = solved(*on_grid(), units=units), solved(*on_grid())
     assert abs(count - usual) <= 0.15 * usual
     assert np.linalg.norm(answer - expected) < 1e-2 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("mass", [0, 1])
+def test_units_may_jump_between_regions(mass):
+    matrix, pmat, points = on_grid()
+    pmat, matrix = (each + 1e-7 * mass * sp.eye_array(28**2) for each in (pmat, matrix))
+    units = np.where(points[:, 0] < 0.5, 1, 1e4)
+    assert solved(matrix, pmat, points, units=units)[0] <= 1.3 * solved(matrix, pmat, points)[0]
+
+
+@pytest.mark.parametrize("seen", [0.5, 0.9])
+def test_a_diagonal_misfit_is_found_exactly(seen):
+    pmat, mask = 1e-4 * grid_laplacian(28), np.random.default_rng(0).random(28**2) < seen
+    assert solved(np.diag(1.0 * mask) + pmat, pmat, grid_points(28))[0] <= 6
+
+
+@pytest.mark.parametrize("entry", [0.0, 1e-7])
+def test_dirichlet_rows_need_not_be_in_pmat(entry):
+    matrix, pmat, points = on_grid()
+    edge = sp.diags_array(1.0 * (points == 0).any(axis=1))
+    inner = sp.eye_array(28**2) - edge
+    matrix, pmat = inner @ matrix @ inner + edge, inner @ pmat @ inner
+    assert solved(matrix, pmat + entry * edge, points)[0] <= 1.2 * solved(matrix, pmat + edge, points)[0] + 4
+
+
+@pytest.mark.parametrize("thickness", [1e-2, 1e-5])
+def test_a_thin_slab_takes_little_more_memory_than_a_cube(thickness):
+    matrix, pmat, points = on_grid(12, 3)
+    slab, cube = (
+        state_inside(solved(matrix, pmat, each)[2].pc).describe() for each in (points * [1, 1, thickness], points)
+    )
+    slab, cube = (float(re.search(r"factor memory: (\S+)", "\n".join(lines))[1]) for lines in (slab, cube))
+    assert slab < 3 * cube
 
 
 @pytest.mark.parametrize(("reach", "weight", "seen"), [(2, 1e-6, 0.5), (2, 1e-6, 0.1), (30, 1e-9, 0.5)])

@@ -72,10 +72,12 @@ class Contest:
     def matrix(self, settings: PCSettings) -> H2Matrix:
         """What `solve` inverts, in the format of the rest of the library. It takes products with the model alone."""
         model, scale, system = self.model, 1 / self._multiple, self.system
-        task = Task(lambda x: scale * model.rest(x), system.partition)
+        task = Task(lambda x: scale * model.rest(system.on_free(x)), system.partition)
         built = run_build(task, replace(settings, max_products=USUAL_BUDGET).with_tolerance())
         sparse = system.shifted_exact().scaled(scale * model.share)
-        return H2Matrix(built.matrix.plus_sparse(sparse), replace(built.report, products=0))
+        matrix = built.matrix.plus_sparse(sparse)
+        matrix = matrix if system.free is None else matrix.restricted(system.free)
+        return H2Matrix(matrix, replace(built.report, products=0))
 
     def structured_inverse(self, memory: Memory) -> Operator | None:
         """Of the fitted model with the memory's updates of ``Amat − Pmat``, where that is the winner."""

@@ -6,12 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from petsc_h2.backend.base import Array
-from petsc_h2.precondition.window import Pairs, column_dots
+from petsc_h2.precondition.window import Pairs, column_dots, row_dots
 from petsc_h2.tree.cluster import ClusterTree
 
 _RANGE = 1e4  # no patch is this many times above or below the others
 _NEGLIGIBLE = 1e-14
 _CHANCE = 0.3  # a deviation of the logarithm that chance gives; following it would scatter clustered eigenvalues
+# The first few directions have the shape of the right-hand side, so only a far larger deviation is the operator's.
+_FEW, _CHANCE_OF_FEW = 4, 2.0
 
 
 class Patches:
@@ -38,7 +40,7 @@ class Patches:
         count, logarithms = team.sum(np.stack([weights.sum(), weights @ np.log(np.where(shape > 0, shape, 1))]))
         usual = np.exp(logarithms / count) if count else 1.0
         shape = np.where(below > 0, np.clip(shape / usual, 1 / _RANGE, _RANGE), 1.0)
-        chance = max(_CHANCE, 2 / np.sqrt(self._usual_size * len(sizes)))
+        chance = max(_CHANCE if len(sizes) > _FEW else _CHANCE_OF_FEW, 2 / np.sqrt(self._usual_size * len(sizes)))
         if team.sum(self._sizes @ np.square(np.log(shape))) < self._n * chance**2:
             shape = np.ones_like(shape)
         shape = shape[self._patches]
@@ -47,7 +49,7 @@ class Patches:
     def _in_patches(self, columns: Array, scales: np.ndarray) -> Array:
         """The sum of the squares of the scaled columns, over each patch."""
         scaled = columns * self._backend.asarray(scales)
-        return self._sums @ np.einsum("ij,ij->i", scaled, scaled)
+        return self._sums @ row_dots(scaled, scaled)
 
 
 def geometric_mean(values: np.ndarray) -> float:

@@ -20,7 +20,7 @@ from petsc_h2.precondition.landmarks import graph_points
 from petsc_h2.precondition.scales import smoothing_scales, units_shown_by
 from petsc_h2.precondition.splines import Splines
 from petsc_h2.precondition.system import System
-from petsc_h2.precondition.window import Pairs
+from petsc_h2.precondition.window import Pairs, row_dots
 
 _LARGEST_STEP = 2.5  # in the logarithm of a weight
 _LEAST_SHARE = 1e-3  # of the first curvatures, that the model starts with however well Pmat explains them
@@ -36,6 +36,11 @@ class Weights:
     scales: Array  # S
     diagonal: Array  # D
     atoms: Array  # θ
+    known: Array | float = 0.0  # a diagonal beside the fit
+
+    @property
+    def whole_diagonal(self) -> Array:
+        return self.diagonal * self.scales**2 + self.known
 
 
 class Fitter:
@@ -57,14 +62,14 @@ class Fitter:
     def product(self, weights: Weights, x: Array) -> Array:
         scaled = weights.scales[:, None] * x
         smooth = self.splines.prolong(weights.atoms[:, None] * self.splines.restrict(scaled))
-        return weights.scales[:, None] * (weights.diagonal[:, None] * scaled + smooth)
+        return weights.whole_diagonal[:, None] * x + weights.scales[:, None] * smooth
 
     def factor(self, system: System, share: float, weights: Weights) -> FrontalFactor:
         """With that share of ``Pmat``. The rows that are not free keep only their diagonal."""
         sparse, scales = system.shifted_exact(), weights.scales
         if system.free is not None:
             sparse, scales = sparse.diagonally_scaled(system.free, system.free), scales * system.free
-        return self.embedding.factor(sparse, share, weights.diagonal * weights.scales**2, scales, weights.atoms)
+        return self.embedding.factor(sparse, share, weights.whole_diagonal, scales, weights.atoms)
 
     def first(self, pairs: Pairs) -> Weights:
         """In each field, the diagonal and every level explain an equal part of the curvature."""
@@ -92,9 +97,9 @@ class Fitter:
         atoms = np.minimum(np.repeat(parts, levels) / (seen + _TINY), most)
         return self._floored(Weights(self._units, asarray(diagonal[self._fields]), asarray(atoms[groups])))
 
-    def rescaled(self, weights: Weights, pairs: Pairs, free: Array | None) -> Weights:
-        """With the scales that the images show."""
-        found = smoothing_scales(self.splines, pairs.rest / self._units[:, None], free)
+    def rescaled(self, weights: Weights, pairs: Pairs, counted: Array) -> Weights:
+        """With the scales that the images show in the rows where `counted` is one."""
+        found = smoothing_scales(self.splines, pairs.rest / self._units[:, None], counted)
         return replace(weights, scales=self._units * found)
 
     def stepped(self, weights: Weights, directions: Array, solved: Array) -> tuple[Weights, float]:
@@ -131,4 +136,4 @@ def _points_and_fields(system: System) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _squares(columns: Array) -> Array:
-    return np.einsum("ij,ij->i", columns, columns)
+    return row_dots(columns, columns)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from petsc_h2.invert.pivots import NotPositiveDefinite
 from petsc_h2.precondition.diagonal import Patches, geometric_mean
 from petsc_h2.precondition.fitting import Fitter, Weights
+from petsc_h2.precondition.isolated import Isolated
 from petsc_h2.precondition.model import Fitted, Model, Shifted
 from petsc_h2.precondition.monitor import Monitor
 from petsc_h2.precondition.samples import Sampled
@@ -27,6 +29,7 @@ class Learner:
         self.solves_are_long = False
         self._patches, self._share = Patches(self._tree), 1.0
         self._diagonal = self._tree.backend.xp.zeros(self._tree.local_size)
+        self._isolated = Isolated(np.ones_like(self._diagonal), np.zeros_like(self._diagonal))
         self._weights: Weights | None = None
         self._splines_serve, self._scalings_left = tuning.splines, tuning.scalings
 
@@ -75,7 +78,7 @@ class Learner:
         return self.model
 
     def diagonal_model(self) -> Model:
-        return Shifted(self._system, self._monitor, self._share, self._diagonal, self.sampled)
+        return Shifted(self._system, self._monitor, self._share, self._whole_diagonal(), self.sampled)
 
     @cached_property
     def _fitter(self) -> Fitter:
@@ -87,16 +90,19 @@ class Learner:
 
     def _renew(self) -> None:
         if self._on_splines and self._weights is not None:
-            self.model = Fitted(self._system, self._monitor, self._share, self._fitter, self._weights)
+            coupling, entries = self._isolated
+            weights = replace(self._weights, scales=coupling * self._weights.scales, known=entries)
+            self.model = Fitted(self._system, self._monitor, self._share, self._fitter, weights)
         else:
             self.model = self.diagonal_model()
 
     def _fit(self, pairs: Pairs) -> bool:
         """Returns whether the model is out of date by enough to be worth a factorization."""
+        coupling = self._isolated.coupling
         self._fit_diagonal(pairs)
         if self._on_splines and self._weights is None:
             self._monitor.say("the solves are long, so an H² matrix is fitted to their products")
-            self._weights = self._fitter.first(pairs._replace(rest=self._beyond_share(pairs)))
+            self._weights = self._fitter.first(self._isolated.left_out_of(self._beyond_share(pairs)))
             self._rescale(pairs)
             for _ in range(self._tuning.first_steps):
                 self._renew()
@@ -105,43 +111,53 @@ class Learner:
         model = self.factored()
         if model is None or abs(np.log(model.share / self._share)) > self._tuning.least_diagonal_change:
             return True
+        if self._tree.team.any((coupling != self._isolated.coupling).any()):
+            return True
         if isinstance(model, Shifted):
             return self._differs(model.diagonal)
         return (self._step(pairs) > self._tuning.least_change) | self._rescale(pairs)
 
     def _step(self, pairs: Pairs) -> float:
-        if not isinstance(model := self.factored(), Fitted):
+        if self._weights is None or not isinstance(model := self.factored(), Fitted):
             return np.inf
-        self._weights, change = self._fitter.stepped(model.weights, pairs.directions, model.solve(pairs.images))
+        moved, change = self._fitter.stepped(model.weights, pairs.directions, model.solve(pairs.images))
+        self._weights = replace(moved, scales=self._weights.scales)
         return change
 
     def _rescale(self, pairs: Pairs) -> bool:
         """Only at the first fits, whose directions have the smoothest images. Each half needs two of them."""
         if not self._scalings_left or self._weights is None or pairs.rest.shape[1] < 4:
             return False
-        self._weights = self._fitter.rescaled(self._weights, pairs, self._system.free)
+        smooth = self._system.on_free(1.0 * (self._isolated.coupling == 1)[:, None])[:, 0]
+        self._weights = self._fitter.rescaled(self._weights, pairs, smooth)
         self._scalings_left -= 1
         return True
 
     def _differs(self, old: np.ndarray) -> bool:
         if self._tree.team.any(not old.all()):
             return True
-        change = self._tree.team.sum(np.square(np.log(self._diagonal / old)).sum()) / self._tree.n
+        change = self._tree.team.sum(np.square(np.log(self._whole_diagonal() / old)).sum()) / self._tree.n
         return bool(change > self._tuning.least_diagonal_change**2)
 
     def _fit_diagonal(self, pairs: Pairs) -> None:
         count = self._tuning.judged_directions
         newest, self._share = Pairs(*(each[:, :count] for each in pairs)), 1.0
         if self.sampled is not None:
-            rest = newest.rest - self._system.on_free(self.sampled.matrix(newest.directions))
+            newest = newest._replace(rest=newest.rest - self._system.on_free(self.sampled.matrix(newest.directions)))
         else:
             # A Pmat that is no part of the Hessian may be far above it.
             known = column_dots(self._tree.team, newest.directions, newest.images - newest.rest)
             ratio = 1 / geometric_mean(known[known > 0])
             self._share = ratio if ratio < 0.5 else 1.0
-            rest = self._beyond_share(newest)
+            newest = self._beyond_share(newest)
+            self._isolated = self._isolated.revised(newest)
+            newest = self._isolated.left_out_of(newest)
         unexplained = self._tuning.unexplained if pairs.rest.shape[1] > count else 1.0
-        self._diagonal = unexplained * self._patches.diagonal(newest._replace(rest=rest))
+        self._diagonal = unexplained * self._patches.diagonal(newest)
 
-    def _beyond_share(self, pairs: Pairs) -> np.ndarray:
-        return pairs.rest if self._share == 1 else pairs.rest + (1 - self._share) * (pairs.images - pairs.rest)
+    def _whole_diagonal(self) -> np.ndarray:
+        coupling, entries = self._isolated
+        return self._diagonal * coupling**2 + entries if self.sampled is None else self._diagonal
+
+    def _beyond_share(self, pairs: Pairs) -> Pairs:
+        return pairs._replace(rest=pairs.rest + (1 - self._share) * (pairs.images - pairs.rest))

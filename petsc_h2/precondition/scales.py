@@ -30,18 +30,19 @@ def units_shown_by(sparse: SparseTerm) -> np.ndarray:
     def mostly_rough(x: np.ndarray) -> bool:
         return 2 * team.sum(int((np.abs(sparse @ x) > _ROUGH * diagonal * x).sum())) > sparse.tree.n
 
-    if team.any((diagonal <= 0).any()) or not mostly_rough(ones):
+    # The rows of a differential operator never sum to less than minus their diagonal, except where the units jump.
+    jumps = team.any((sparse @ ones < -diagonal).any())
+    if team.any((diagonal <= 0).any()) or not (jumps or mostly_rough(ones)):
         return ones[:, 0]
     smooth = diagonal**-0.5
     for _ in range(_JACOBI_STEPS):
         smooth = smooth * np.clip(1 - _DAMPING * (sparse @ smooth) / (diagonal * smooth), 0.5, 2)
-    return ones[:, 0] if mostly_rough(smooth) else 1 / smooth[:, 0]
+    return ones[:, 0] if mostly_rough(smooth) and not jumps else 1 / smooth[:, 0]
 
 
-def smoothing_scales(splines: Splines, images: Array, free: Array | None) -> Array:
+def smoothing_scales(splines: Splines, images: Array, counted: Array) -> Array:
     """The scales that leave the `images` smoothest, or ones if the images do not agree on any. Collective."""
-    xp = splines.tree.backend.xp
-    mask = xp.ones((len(images), 1)) if free is None else free[:, None]
+    xp, mask = splines.tree.backend.xp, counted[:, None]
     even, odd, whole = (_logarithms(splines, each, mask) for each in (images[:, ::2], images[:, 1::2], images))
     variances = np.hstack([np.square(even - odd), np.square(even + odd)])
     noise, total = splines.tree.team.sum(variances.sum(axis=0))

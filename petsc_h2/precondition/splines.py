@@ -17,6 +17,7 @@ from petsc_h2.tree.sharing import Sharing
 
 _INDEX_BITS = 54  # of an atom's key, shared among the axes; above them are its field and its level
 FIELD_BITS = 3
+_CELLS_PER_POINT = 8  # at most, of one spacing each, in the cube around a leaf
 
 
 class Splines:
@@ -124,7 +125,10 @@ def _spacings(tree: ClusterTree, unit: np.ndarray, fields: np.ndarray) -> np.nda
         apart = np.column_stack([unit, 4.0 * ((leaves << FIELD_BITS) + fields)])
         distances = cKDTree(apart).query(apart, [unit.shape[1] + 2], distance_upper_bound=2)[0][:, 0]
         owned, firsts, counts = np.unique(leaves, return_index=True, return_counts=True)
-        spacings[owned] = distances[np.lexsort((distances, leaves))][firsts + (counts - 1) // 2]
+        nearest = distances[np.lexsort((distances, leaves))][firsts + (counts - 1) // 2]
+        # On a stretched mesh, a grid as fine as the nearest neighbour would give each point many splines of its own.
+        widths = (np.maximum.reduceat(unit, firsts) - np.minimum.reduceat(unit, firsts)).max(axis=1)
+        spacings[owned] = np.maximum(nearest, widths / (_CELLS_PER_POINT * counts) ** (1 / unit.shape[1]))
     spacings = tree.team.sum(spacings)
     known = (spacings > 0) & (spacings < np.inf)
     return np.where(known, spacings, np.median(spacings[known]) if known.any() else tree.n ** (-1 / unit.shape[1]))

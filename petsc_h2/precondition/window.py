@@ -52,3 +52,7 @@ class Window:
 def column_dots(team: Team, left: Array, right: Array) -> np.ndarray:
     """Collective."""
     return team.sum(np.einsum("ij,ij->j", left, right))
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    return np.einsum("ij,ij->i", left, right)
