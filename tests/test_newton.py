@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from scipy.optimize import minimize
 
 import petsc_h2
-from support import Counted, aij, cloud, covariance, graph_laplacian, mine, shell, whole
+from support import WORLD, Counted, aij, cloud, covariance, graph_laplacian, mine, shell, whole
 
 pytestmark = pytest.mark.mpi
 
@@ -64,6 +64,7 @@ def run_tao(options, solver, pc="h2", attach=False, well=0.0, bounds=None, cut_a
     if attach:
         petsc_h2.attach(tao)
     tao.solve()
+    objective.tao = tao
     assert cut_at or tao.getConvergedReason() > 0, tao.getSolutionStatus()
     return objective, whole(x.array_r)
 
@@ -99,6 +100,15 @@ def test_bounds(options, solver):
     unattached, solution = run_tao(options, solver, bounds=bounds)
     assert unattached(solution)[0] == pytest.approx(expected.fun, rel=1e-7)
     assert unattached.operator.products < 1.5 * plain + 20
+
+
+def test_the_matrix_as_used_couples_only_the_free_rows(options):
+    objective, solution = run_tao(options, "bnls", attach=True, bounds=(-0.97, 0.97))
+    used = petsc_h2.get_matrix(objective.tao.getKSP().pc, as_used=True)
+    dense = np.concatenate(WORLD.allgather(used @ np.eye(N)[mine(N)]))
+    alone = (abs(dense) > 1e-12 * abs(dense).max()).sum(axis=1) == 1
+    assert np.linalg.eigvalsh(dense)[0] > 0
+    assert (alone == (abs(solution) == 0.97)).mean() > 0.95
 
 
 def test_a_change_of_the_active_set_costs_no_build(options, capfd):

@@ -104,9 +104,7 @@ class Adaptive:
             useful = max(self._tuning.loosest_step, ledger.nonlinearity)
             solve = replace(solve, reduction=min(solve.reduction, useful))
         expected = ledger.iterations_for(solve.reduction)
-        if solve.watched and (
-            expected <= (self._tuning.short_solve if long else self._tuning.long_solve) or self._truncated
-        ):
+        if solve.watched and (expected <= (self._tuning.short_solve if long else ledger.long_solve) or self._truncated):
             why = (
                 "the last step was cut short" if self._truncated else f"about {max(expected, 1):.0f} iterations will do"
             )

@@ -39,8 +39,13 @@ class Ledger:
         self._smoothed, self._at_solve = residual, self.krylov
 
     @property
+    def long_solve(self) -> int:
+        """A solve of more steps is long."""
+        return self._tuning.long_newton_solve if self.in_newton else self._tuning.long_solve
+
+    @property
     def in_a_long_solve(self) -> bool:
-        return self.krylov - self._at_solve > self._tuning.long_solve
+        return self.krylov - self._at_solve > self.long_solve
 
     def expect_rate_of(self, other: Ledger) -> None:
         self._gains = other._gains[-self._tuning.rate_steps :]

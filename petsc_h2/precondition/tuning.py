@@ -23,6 +23,8 @@ class Tuning:
     least_change: float = 0.1
     # The splines cost seconds, and gain nothing, until a solve takes more than this many steps.
     long_solve: int = 4
+    # The same once the operators change. Far from the minimum a better model gives steps that the line search cuts.
+    long_newton_solve: int = 7
     # Steps of the first fit, which starts far off.
     first_steps: int = 2
     # Fits in which the scales are found again.
