@@ -1,6 +1,6 @@
 """The rows in which ``Amat − Pmat`` has no entry but its diagonal one, such as those of Dirichlet conditions.
 
-A smooth model would smear them into their neighbours. They need none: their images are a fixed multiple of the directions.
+A smooth model would smear them into their neighbours. Their images are a fixed multiple of the directions.
 """
 
 from __future__ import annotations
