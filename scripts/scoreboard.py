@@ -39,7 +39,6 @@ _TUNINGS = {
     f"{OURS}, recycling alone": Tuning(splines=False, samples=False),
     f"{OURS}, no samples": Tuning(samples=False),
     f"{OURS}, no structured update": Tuning(structured=False),
-    f"{OURS}, no longer steps": Tuning(loosest_step=1.0),
 }
 _OTHERS = {"Morales-Nocedal": rivals.morales_nocedal, **baselines.BASELINES, "lmvm": baselines.lmvm}
 METHODS = [*_TUNINGS, *_OTHERS, LBFGS, TAO_LBFGS, *(name + TIGHT for name in (OURS, *_OTHERS))]

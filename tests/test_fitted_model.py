@@ -167,11 +167,3 @@ def test_the_ledger_buys_only_what_is_a_small_risk_and_has_been_missed():
 
     assert spent_before_buying(50) == 2000
     assert spent_before_buying(5) == 5000
-
-
-def test_the_ledger_sees_whether_gradients_follow_the_residuals():
-    ledger = Ledger(100, 96, Tuning())
-    ledger.begin_solve(10.0)
-    ledger.record(1.0)
-    ledger.begin_solve(9.0)
-    assert ledger.nonlinearity == pytest.approx(0.8)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -100,9 +100,6 @@ class Adaptive:
         self._structured = self._tuning.structured and len(self.memory) > 0
         self._review()
         long = self.contest.learner.solves_are_long
-        if ledger.in_newton and long:
-            useful = max(self._tuning.loosest_step, ledger.nonlinearity)
-            solve = replace(solve, reduction=min(solve.reduction, useful))
         expected = ledger.iterations_for(solve.reduction)
         if solve.watched and (expected <= (self._tuning.short_solve if long else ledger.long_solve) or self._truncated):
             why = (

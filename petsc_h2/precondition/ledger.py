@@ -20,9 +20,6 @@ class Ledger:
         self.krylov = self.samples = self.purchases = self.solves = 0  # the first two are products
         self._gains: list[float] = []  # decades of the residual, in each step since the last purchase
         self._smoothed = math.inf  # the least residual that a combination of this solve's iterates has
-        self._first = self._last = 0.0  # this solve's residuals
-        # In a Newton solve, how far the gradients were from the residuals before them: Eisenstat and Walker's choice 1.
-        self.nonlinearity = 0.0
         self.in_newton = False  # whether the operators have changed from solve to solve
         self._at_solve = 0  # `krylov` at its start, or at a purchase within it
         self._avoidable = 0.0  # products that samples might have saved in earlier solves, since the last purchase
@@ -30,10 +27,6 @@ class Ledger:
         self._columns = 0  # of the last sketch
 
     def begin_solve(self, residual: float) -> None:
-        if self._first > 0:
-            missed = min(abs(residual - self._last) / self._first, 1.0)
-            self.nonlinearity = max(missed, self._tuning.doubt_kept * self.nonlinearity)
-        self._first = self._last = residual
         self.solves += 1
         self._avoidable += max(self.krylov - self._at_solve - self._tuning.unavoidable, 0)
         self._smoothed, self._at_solve = residual, self.krylov
@@ -57,7 +50,6 @@ class Ledger:
     def record(self, residual: float) -> None:
         """A Krylov step. The residuals of CG jump about, so progress is measured as MINRES would make it."""
         self.krylov += 1
-        self._last = residual
         if 0 < residual < math.inf and 0 < self._smoothed < math.inf:
             gain = math.hypot(1, self._smoothed / residual)
             self._smoothed /= gain

@@ -47,10 +47,6 @@ class Tuning:
 
     # A pilot costs a product more than the user's own solve, so a solve of this many iterations gets none.
     short_solve: int = 2
-    # A Newton step that is looser than this makes little progress for its gradient, so the pilot goes on to it.
-    loosest_step: float = 0.1
-    # It goes no further than the last steps followed their linear models. Each step forgets all but this share of that.
-    doubt_kept: float = 0.7
     # The user's method takes one more step in any case, so the pilot stops this far above the target.
     slack: float = 1.3
 
