@@ -30,6 +30,9 @@ def require_supported_petsc() -> None:
 
     if np.dtype(PETSc.ScalarType).kind == "c":
         raise TypeError("this PETSc has complex scalars, but petsc-h2 handles real data only; use a real build")
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        kind = np.dtype(PETSc.ScalarType).name
+        raise TypeError(f"this PETSc has {kind} scalars, but petsc-h2 needs float64; use a build in double precision")
     if (version := PETSc.Sys.getVersion()) < OLDEST_PETSC:
         found, needed = (".".join(map(str, each)) for each in (version, OLDEST_PETSC))
         raise RuntimeError(f"this is PETSc {found}, but petsc-h2 needs {needed} or later; upgrade PETSc and petsc4py")

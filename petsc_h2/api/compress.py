@@ -45,8 +45,9 @@ def compress(
     """Compress a real, square operator into an H² matrix, from its products alone. Collective.
 
     Args:
-        operator: A function from ``(n, k)`` to ``(n, k)`` arrays, a PETSc Mat, a SciPy LinearOperator, or a sparse
-            or dense array. Under MPI, ``n`` is this rank's rows, and a LinearOperator or an array has global columns.
+        operator: A function of ``(n, k)`` blocks or of ``(n,)`` vectors, a PETSc Mat, a sparse or dense array, or
+            anything with ``matvec``, such as an operator of SciPy or PyLops. Under MPI, ``n`` is this rank's rows, and
+            a LinearOperator or an array has global columns.
         points: ``(n, dim)`` or ``(n,)``, the position of each local row's unknown, in any number of dimensions.
         rtol: The bound on ``‖A − H‖₂ / ‖A‖₂``.
         max_products: The most products to spend, 4096 if None. A build that runs out warns, and returns its best
@@ -104,7 +105,7 @@ def compress(
     )
     coordinates = checked_points(communicator, points)
     symmetric = transpose is None or transpose is False
-    function = block_function(communicator, operator, len(coordinates), symmetric)
+    function = block_function(communicator, operator, len(coordinates))
     flipped = transpose_function(communicator, operator, transpose, len(coordinates))
     if previous is None:
         partition = make_partition(communicator, coordinates, settings, 1 if symmetric else 2)
@@ -116,6 +117,7 @@ def compress(
         transpose=flipped and in_tree_order(partition.tree, flipped),
         previous=approximation_of(previous).matrix if previous else None,
         precondition=_test_vectors(partition, precondition, previous, settings),
+        wasted=lambda: function.wasted + (flipped.wasted if flipped else 0),
     )
     result = run_build(task, settings)
     return H2Matrix(result.matrix, result.report)

@@ -6,6 +6,7 @@ import inspect
 import math
 from collections.abc import Callable
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -192,11 +193,10 @@ class _Objective:
         if self._hess is not None:  # SciPy's own methods also prefer it to hessp
             return self._hess(x.astype(self.dtype), *self._args), sparse
 
-        def product(block: np.ndarray) -> np.ndarray:
-            # The curvature may be infinite at a bound.
-            return np.column_stack([np.where(free, self._product(x, gradient, free * p), 0) for p in to_host(block).T])
+        def product(p: np.ndarray) -> np.ndarray:
+            return np.where(free, self._product(x, gradient, free * to_host(p)), 0)  # it may be infinite at a bound
 
-        return product, sparse
+        return SimpleNamespace(matvec=product), sparse
 
     def _product(self, x: np.ndarray, gradient: np.ndarray, p: np.ndarray) -> np.ndarray:
         scale = 2.0 ** math.frexp(np.abs(p).max())[1]  # so that single precision neither overflows nor underflows

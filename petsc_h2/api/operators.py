@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from petsc_h2.api.checks import is_petsc, real_array, require_finite, require_supported_petsc
-from petsc_h2.api.functions import BlockFunction, checked_image
+from petsc_h2.api.functions import BlockFunction, Form
 from petsc_h2.api.petsc_vectors import read_vec, write_vec
+from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.compression.task import NoTranspose
 from petsc_h2.matrix.product import Operator
@@ -22,68 +22,103 @@ from petsc_h2.tree.cluster import ClusterTree
 _PETSC_UNSUPPORTED = 56  # PETSC_ERR_SUP
 
 
-def block_function(
-    communicator: Communicator, operator: Any, rows: int, symmetric: bool = True
-) -> Callable[[np.ndarray], Any]:
-    """The operator as a function of ``(rows, k)`` arrays, once its shape is found to fit the points. Collective."""
-    n = communicator.sum(rows)
-    with communicator.agree():
-        if is_petsc(operator, "Mat"):
+def block_function(communicator: Communicator, operator: Any, rows: int, form: Form | None = None) -> BlockFunction:
+    """The operator as a function of ``(rows, k)`` arrays, once its shape is found to fit the points. Collective.
+
+    Every entry point takes its operators through here. `form` is that of a bare function, if it is known.
+    """
+    if is_petsc(operator, "Mat"):
+        with communicator.agree():
             check_mat(communicator, operator, rows)
-            return _MatProduct(communicator, operator)
-        if _is_function(operator):
-            return BlockFunction(communicator, operator, symmetric)
-        matrix = operator if callable(operator) or sp.issparse(operator) else real_array(operator, "the operator")
-        _check_shape(communicator, matrix.shape, rows, n)
+        return BlockFunction(communicator, _MatProduct(communicator, operator), Form.BLOCKS)
+    if is_function(operator):
+        return BlockFunction(communicator, operator, form)
+    matrix, is_spread = _checked_matrix(communicator, operator, rows)
+    by_vectors = hasattr(matrix, "matvec") and not _has_own_matmat(matrix)
 
-    def product(x: np.ndarray) -> np.ndarray:
-        return matrix @ backend_of(matrix).asarray(
-            x if communicator.size == 1 else np.concatenate(communicator.gather(to_host(x)))
-        )
+    def product(x: Array) -> Any:
+        if not is_spread:
+            x = _placed_for(matrix, x, x if communicator.size == 1 else np.concatenate(communicator.gather(to_host(x))))
+        if not hasattr(matrix, "matvec"):
+            return matrix @ x
+        return matrix.matvec(x.ravel()) if x.ndim == 1 or x.shape[1] == 1 else matrix.matmat(x)
 
-    # A LinearOperator hands its matvec (n, 1) arrays, which one that was written for (n,) may not take.
-    return BlockFunction(communicator, product, symmetric=False) if callable(matrix) else product
+    return BlockFunction(communicator, product, Form.VECTORS if by_vectors else Form.BLOCKS)
 
 
-def transpose_function(
-    communicator: Communicator, operator: Any, transpose: Any, rows: int
-) -> Callable[[np.ndarray], Any] | None:
+def transpose_function(communicator: Communicator, operator: Any, transpose: Any, rows: int) -> BlockFunction | None:
     """The transpose as a block function, if there may be one. With ``transpose=True`` it is the operator's own."""
     if transpose is not None and not isinstance(transpose, bool):
-        return block_function(communicator, transpose, rows, symmetric=False)
-    if is_petsc(operator, "Mat"):
-        return None if transpose is False else _MatProduct(communicator, operator, transpose=True)
+        return block_function(communicator, transpose, rows)
+    if is_petsc(operator, "Mat") and transpose is not False:
+        return BlockFunction(communicator, _MatProduct(communicator, operator, transpose=True), Form.BLOCKS)
     if not transpose:
         return None
-    if _is_function(operator):
-        raise TypeError("a function has no transpose of its own; pass transpose=another_function")
-    matrix = operator if callable(operator) or sp.issparse(operator) else real_array(operator, "the operator")
+    if is_function(operator) or (hasattr(operator, "matvec") and not hasattr(operator, "rmatvec")):
+        raise TypeError("this operator has no transpose of its own; pass transpose=another_function")
+    matrix, is_spread = _checked_matrix(communicator, operator, rows)
+    if is_spread:
+        return BlockFunction(communicator, matrix.rmatvec, Form.VECTORS)
     bounds = communicator.bounds(rows)
 
-    def product(x: np.ndarray) -> np.ndarray:
+    def product(x: Array) -> Array:
         with communicator.agree():
-            share = matrix.T @ backend_of(matrix).asarray(x)
+            x = _placed_for(matrix, x, x)
+            share = matrix.rmatvec(x) if hasattr(matrix, "matvec") else matrix.T @ x
         return communicator.sum(share)[bounds[communicator.rank] : bounds[communicator.rank + 1]]
 
-    return product
+    return BlockFunction(communicator, product, Form.VECTORS if hasattr(matrix, "matvec") else Form.BLOCKS)
 
 
-def _is_function(operator: Any) -> bool:
-    """Whether the operator is callable, and is no LinearOperator.
+def is_function(operator: Any) -> bool:
+    """Whether the operator is a bare function, of which only a probe can tell what shape it takes."""
+    return callable(operator) and not hasattr(operator, "matvec") and not is_petsc(operator, "Mat")
 
-    SciPy's module for those is slow to import, so it is consulted only if the user has imported it.
-    """
+
+def _checked_matrix(communicator: Communicator, operator: Any, rows: int) -> tuple[Any, bool]:
+    """An array or an object with ``matvec``, and whether it takes this rank's rows of a vector and not all of it."""
+    n = communicator.sum(rows)
+    with communicator.agree():
+        is_ready = hasattr(operator, "matvec") or sp.issparse(operator)
+        matrix = operator if is_ready else real_array(operator, "the operator")
+    # An H2Matrix, for one, gives its whole shape on every rank.
+    shape = tuple(getattr(matrix, "shape", (n, n)))
+    is_spread = not communicator.any(shape != (n, n) or not hasattr(matrix, "matvec") or _is_scipys(matrix))
+    with communicator.agree():
+        _check_shape(communicator, (rows, n) if is_spread else shape, rows, n)
+    return matrix, is_spread
+
+
+def _is_scipys(operator: Any) -> bool:
+    """Whether it is a SciPy LinearOperator. That module is slow to import, so it is asked only if the user has."""
     linalg = sys.modules.get("scipy.sparse.linalg")
-    return callable(operator) and not (linalg and isinstance(operator, linalg.LinearOperator))
+    return linalg is not None and isinstance(operator, linalg.LinearOperator)
 
 
-def in_tree_order(tree: ClusterTree, function: Callable[[np.ndarray], Any]) -> Operator:
+def _has_own_matmat(operator: Any) -> bool:
+    """Whether blocks may go to ``matmat``. SciPy's default hands ``matvec`` columns ``(n, 1)``, which may broadcast.
+
+    Only its private names tell the default from the user's own.
+    """
+    method = getattr(operator, "_matmat", None) or getattr(operator, "matmat", None)
+    if method is None or getattr(method, "__qualname__", None) == "LinearOperator._matmat":
+        return False
+    parts = [each for each in getattr(operator, "args", ()) if hasattr(each, "matvec")]  # of a sum or a product
+    given = getattr(operator, "_CustomLinearOperator__matmat_impl", method)
+    return given is not None and all(map(_has_own_matmat, parts))
+
+
+def _placed_for(matrix: Any, like: Array, x: Array) -> Array:
+    """`x` where the `matrix` wants it: with an array, on the host for SciPy, and else where `like` is."""
+    return backend_of(like if hasattr(matrix, "matvec") and not _is_scipys(matrix) else matrix).asarray(x)
+
+
+def in_tree_order(tree: ClusterTree, function: Operator) -> Operator:
     """Wrap a block function. It may overwrite its input and reuse its output, and what it returns is checked."""
 
     def apply(x: np.ndarray) -> np.ndarray:
-        x = tree.to_user(x)
+        y = function(tree.to_user(x))
         with tree.communicator.agree():
-            y = checked_image(tree.communicator, x, function(x))
             require_finite(y, "the result of the operator", tree.communicator, "check the solves inside the product")
         return tree.from_user(y)
 

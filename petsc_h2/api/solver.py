@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Hashable
 from dataclasses import dataclass, fields, replace
 from numbers import Real
 from pathlib import Path
@@ -18,7 +18,6 @@ from petsc_h2.api.checks import (
     agreed,
     checked_local_size,
     checked_points,
-    checked_vectors,
     chosen_backend,
     is_petsc,
     real_array,
@@ -27,8 +26,8 @@ from petsc_h2.api.checks import (
     resolve_communicator,
 )
 from petsc_h2.api.compress import make_partition
-from petsc_h2.api.matrix import H2Matrix
-from petsc_h2.api.operators import block_function, in_tree_order, is_sparse_mat, sparse_rows
+from petsc_h2.api.functions import BlockFunction, Form, signature_of
+from petsc_h2.api.operators import block_function, in_tree_order, is_function, is_sparse_mat, sparse_rows
 from petsc_h2.api.systems import KnownPart
 from petsc_h2.backend.devices import adopted, backend_of, in_kind, to_host
 from petsc_h2.compression.approximation import Approximation
@@ -237,8 +236,14 @@ class HessianSolver:
         if not self._has_size and self._partition and communicator.any(len(values) != self._partition.tree.user_size):
             self._partition = None
         rows = len(values) if self._given_points is None else len(self._given_points)
-        rhs = checked_vectors(communicator, values, self._partition.tree.user_size if self._partition else rows, "b")
+        rows = self._partition.tree.user_size if self._partition else rows
         with communicator.agree():
+            if len(rhs := values) != rows:
+                source = "earlier solves had" if self._given_points is None else "points has"
+                raise ValueError(
+                    f"b has shape {rhs.shape} on rank {communicator.rank}, but {source} {rows} rows; pass one point "
+                    "for each unknown, leaving out those of cells that are not unknowns, and an entry of b for each"
+                )
             require_finite(rhs, "b", communicator, "check the gradient")
             mask = np.ones(len(rhs), bool) if free is None else to_host(adopted(free))
             if mask.dtype != bool or mask.shape != rhs.shape:
@@ -251,7 +256,6 @@ class HessianSolver:
 
     def _system(self, hessian: Any, regularization: Any, rhs: np.ndarray, chosen: np.ndarray | None) -> System:
         rows = len(rhs)
-        hessian = hessian.__matmul__ if isinstance(hessian, H2Matrix) else hessian
         is_sparse = sp.issparse(hessian) or (is_petsc(hessian, "Mat") and is_sparse_mat(hessian))
         is_explicit = is_sparse and (regularization is None or regularization is hessian)
         sparse = hessian if is_explicit else regularization
@@ -302,39 +306,35 @@ def directions_of(solver: HessianSolver) -> tuple[np.ndarray, np.ndarray] | None
 class _Hessian:
     """The Hessian of the present solve, as a function of blocks that counts its products.
 
-    A function may take only vectors, or only blocks, and a failed try at the wrong shape may cost a product. So what
-    was found out is kept while the solves bring functions with the same code.
+    It costs a product to find out what shape a function takes, so that is kept for later ones with the same code.
     """
 
     def __init__(self) -> None:
         self.products = 0
         self.is_running = False  # whether a product has begun and not returned
-        self._operator: Any = None
-        self._kind: object = None
-        self._by_width: list[Callable[[np.ndarray], Any]] = []  # for one column, and for several
+        self._function: BlockFunction | None = None
+        self._signature: Hashable = None
+        self._forms: dict[Hashable, Form | None] = {}
 
     def use(self, communicator: Communicator, operator: Any, rows: int) -> None:
-        is_function = callable(operator) and not hasattr(operator, "shape") and not is_petsc(operator, "Mat")
-        kind = getattr(operator, "__code__", type(operator)) if is_function else None
-        self._operator = operator
-        if communicator.any(kind is None or kind != self._kind):
-            self._kind = None
-            target = (lambda x: self._operator(x)) if is_function else operator
-            self._by_width = [block_function(communicator, target, rows) for _ in range(2)]
-            self._kind = kind
+        self._signature = signature_of(operator) if is_function(operator) else None
+        form = self._forms.get(self._signature)
+        self._function = block_function(communicator, operator, rows, None if communicator.any(form is None) else form)
 
     def release(self) -> None:
         """Let go of the user's operator, which may hold the factors of a PDE."""
-        self._operator = None
+        if self._function is not None:
+            self._forms[self._signature] = self._function.form
+        self._function = None
         self.is_running = False
-        if self._kind is None:
-            self._by_width = []
 
     def __call__(self, x: np.ndarray) -> Any:
-        self.products += x.shape[1]
+        assert self._function is not None
+        wasted = self._function.wasted
         self.is_running = True
-        image = self._by_width[x.shape[1] > 1](x)
+        image = self._function(x)
         self.is_running = False
+        self.products += x.shape[1] + self._function.wasted - wasted
         return image
 
 

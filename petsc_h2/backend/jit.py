@@ -3,7 +3,7 @@
 Numba's public ``cache=True`` cannot serve, for two reasons. MPI ranks that compile different signatures at once
 overwrite each other's files, so that a later run loads the wrong code. And it watches only a kernel's own file, while
 ours are written by `cpu.simd`. Its public settings choose only where the files lie, and that for the whole process. So
-this file, and no other, uses Numba's private cache classes. If their private attributes change, kernels are compiled in
+this file, and no other, uses Numba's private cache classes. If those move or change, kernels are compiled in
 each run, and results stay the same.
 """
 
@@ -17,8 +17,6 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.core.runtime import rtsys
 
 
 class _FilePerKey:
@@ -29,7 +27,8 @@ class _FilePerKey:
     the code, and another rank would meanwhile load the old code under the new index.
     """
 
-    def __init__(self, folder: str, name: str, stamp: Any) -> None:
+    def __init__(self, index: type, folder: str, name: str, stamp: Any) -> None:
+        self._index = index
         self._folder = folder
         self._name = name
         self._stamp = stamp
@@ -46,7 +45,7 @@ class _FilePerKey:
                     path.unlink()
 
     def _file(self, key: Any) -> Any:
-        return IndexDataCacheFile(self._folder, f"{self._current}{_digest(key)}", self._stamp)
+        return self._index(self._folder, f"{self._current}{_digest(key)}", self._stamp)
 
 
 def _digest(value: Any) -> str:
@@ -59,26 +58,41 @@ def _writers() -> list[bytes]:
     return [hashlib.sha256(path.read_bytes()).digest() for path in sorted(Path(__file__).parent.rglob("[!.]*.py"))]
 
 
-class _QuickCache(FunctionCache):
-    """Loads a kernel without importing Numba's whole compiler, which takes as long as importing Numba itself."""
+def _cache_for(function: Callable[..., Any]) -> Any:
+    from numba.core.caching import FunctionCache, IndexDataCacheFile
+    from numba.core.runtime import rtsys
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            rtsys.initialize(context)  # all that a kernel links to, unless it hashes
-            return self._load_overload(signature, context)
-        except (AttributeError, OSError):  # a Numba that is laid out otherwise, or a file that it knows how to judge
-            return super().load_overload(signature, context)
+    class QuickCache(FunctionCache):
+        """Loads a kernel without importing Numba's whole compiler, which takes as long as importing Numba itself."""
+
+        def load_overload(self, signature: Any, context: Any) -> Any:
+            try:
+                rtsys.initialize(context)  # all that a kernel links to, unless it hashes
+                return self._load_overload(signature, context)
+            except (AttributeError, OSError):  # a Numba that is laid out otherwise, or a file that it can judge
+                return super().load_overload(signature, context)
+
+    store = QuickCache(function)
+    stamp = store._impl.locator.get_source_stamp(), _writers(), numba.__version__
+    store._cache_file = _FilePerKey(IndexDataCacheFile, store.cache_path, store._impl.filename_base, stamp)
+    return store
+
+
+def _refuse(*arguments: Any) -> None:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but the kernels of petsc-h2 are vector code that only runs compiled; unset it, "
+        "and debug a function of your own by calling its py_func"
+    )
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile `function` as a kernel that releases the GIL, and cache it if some folder is writable.
 
-    The function must use no sets or dictionaries, since `_QuickCache` does not load what those link to.
+    The function must use no sets or dictionaries, since the cache does not load what those link to.
     """
+    if numba.config.DISABLE_JIT:
+        return _refuse
     kernel = numba.njit(nogil=True, error_model="numpy")(function)
-    with suppress(RuntimeError, AttributeError):  # no such folder, or a Numba whose cache is laid out otherwise
-        store = _QuickCache(function)
-        stamp = store._impl.locator.get_source_stamp(), _writers(), numba.__version__
-        store._cache_file = _FilePerKey(store.cache_path, store._impl.filename_base, stamp)
-        kernel._cache = store
+    with suppress(RuntimeError, ImportError, AttributeError):  # no such folder, or a Numba that is laid out otherwise
+        kernel._cache = _cache_for(function)
     return kernel

@@ -204,7 +204,7 @@ class Laplace:
         one_vector(tree, mean, "mean")  # a bad one is refused before any product is spent
         pairs = _pairs_of(solver, tree)
         known = known_part(partition, precision_of(regularization), approximation, "the regularization", rtol, say)
-        task = Task(in_tree_order(tree, function), partition)
+        task = Task(in_tree_order(tree, function), partition, wasted=lambda: function.wasted)
         units, spent = units_of(task.operator, known.sparse, settings.max_products)
         sampled = sample_precision(task, known, settings, say, units, Hints(coordinates.shape[1], pairs, spent))
         return laplace_of_sampled(mean, sampled, known, settings.rtol)

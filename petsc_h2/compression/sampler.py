@@ -89,7 +89,7 @@ class Sampler:
         self.reserved = reserved
         self.tree = task.partition.tree
         self.communicator = self.tree.communicator
-        self.sketch = task.sketch or Sketch(task.operator, self.tree, settings.seed)
+        self.sketch = task.sketch or Sketch(task.operator, self.tree, settings.seed, task.wasted)
         self.baseline = Baseline(task.previous, task.partition.with_eta(settings.eta))
         self.checkpoint: Checkpoint | None = None
         self.size = 0.0
@@ -184,7 +184,7 @@ class Sampler:
             raise ValueError(
                 f"the operator is not symmetric: its skew part is about {skew / norm:.1e} of its norm, and {remedy}; "
                 "for a Hessian, check the adjoint, tighten the solves inside it, and clear the columns of Dirichlet "
-                "rows too; wrap a function of single vectors in a LinearOperator; else call compress with transpose="
+                "rows too; else call compress with transpose="
             )
 
     # The budget and the memory

@@ -7,6 +7,7 @@ Then ``A = Y Ω⁻¹``, and no further product is ever spent.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import copy
 
 import numpy as np
@@ -44,13 +45,12 @@ class Sketch:
     Attributes:
         omega: ``(local rows, columns)``, in tree order.
         images: an array of that shape for each *side*. Side 0 is ``A omega``, and side 1 is ``Aᵀ omega``.
-        products: how many vectors the operator and its transpose have been applied to.
     """
 
-    def __init__(self, operator: Operator, tree: ClusterTree, seed: int) -> None:
+    def __init__(self, operator: Operator, tree: ClusterTree, seed: int, wasted: Callable[[], int] = lambda: 0) -> None:
         self.tree = tree
         self.seed = seed
-        self.products = 0
+        self._spent, self._wasted = 0, wasted
         self.omega = tree.backend.xp.empty((tree.local_size, 0))
         self.images = [self.omega]
         self._operators = [operator]
@@ -59,6 +59,11 @@ class Sketch:
         self._block = int(np.clip(block, _LEAST_BLOCK_COLUMNS, _MOST_BLOCK_COLUMNS))
         self._checkpoint: Checkpoint | None = None
         self._omega_lu: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def products(self) -> int:
+        """How many vectors the operator and its transpose have been applied to."""
+        return self._spent + self._wasted()
 
     @property
     def columns(self) -> int:
@@ -133,7 +138,7 @@ class Sketch:
 
     def restart(self, operator: Operator) -> None:
         """Keep the samples, but count products from zero, and take new ones from `operator` with no checkpoint."""
-        self.products = 0
+        self._spent = -self._wasted()
         self.images = self.images[:]  # the lists change in place, and a copy of the sketch shares them
         self._cores = self._cores[:]
         self._operators = [operator]
@@ -145,7 +150,7 @@ class Sketch:
 
     def charge(self, products: int) -> None:
         """Count products that were spent on the same operator elsewhere."""
-        self.products += products
+        self._spent += products
 
     def core(self, side: int = 0) -> np.ndarray:
         """``Ωᵀ A Ω``, or that of ``Aᵀ``. Only the border that is new since the last call is computed."""
@@ -173,7 +178,7 @@ class Sketch:
         for first in range(0, x.shape[1], self._block):
             block = slice(first, first + self._block)
             copy_into(y[:, block], operator(in_double(x[:, block])))
-        self.products += x.shape[1]
+        self._spent += x.shape[1]
         return y
 
     def add_transpose(self, transpose: Operator, images: np.ndarray) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from petsc_h2.compression.drift import Fingerprint
@@ -34,6 +35,7 @@ class Task:
         sketch: an earlier sketch of the same operator, to go on from.
         may_be_continued: whether a later build may go on from this one's sketch, which is then worth keeping.
         may_have_changed: whether a checkpoint of another operator is to be replaced, and is no error.
+        wasted: how many further vectors the user's functions were given, to find out what shape they take.
     """
 
     operator: Operator
@@ -48,6 +50,7 @@ class Task:
     sketch: Sketch | None = None
     may_be_continued: bool = False
     may_have_changed: bool = False
+    wasted: Callable[[], int] = lambda: 0
 
 
 @dataclass(frozen=True)

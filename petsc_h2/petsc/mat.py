@@ -151,10 +151,9 @@ class Mat:
         flipped = transpose_function(communicator, operator, None, len(points))
         partition = make_partition(communicator, points, settings)
         transpose = flipped and in_tree_order(partition.tree, logged_sampling(flipped))
-        result = run_build(
-            Task(in_tree_order(partition.tree, logged_sampling(function)), partition, transpose, may_have_changed=True),
-            settings,
-        )
+        product = in_tree_order(partition.tree, logged_sampling(function))
+        task = Task(product, partition, transpose, may_have_changed=True, wasted=lambda: function.wasted)
+        result = run_build(task, settings)
         self._settings = settings
         self._version = version_of(operator)
         return H2Matrix(result.matrix, result.report)

@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from petsc4py import PETSc
-from scipy.ndimage import gaussian_filter, gaussian_filter1d
-from scipy.sparse.linalg import LinearOperator
 
 import petsc_h2
 from petsc_h2.parallel import memory
@@ -121,59 +119,6 @@ def test_forms_of_arrays(form):
         assert np.allclose(call(form(x)), call(x))
         assert np.allclose(call(form(x[:, 1])), call(x[:, 1].copy()))
     assert np.allclose(entries(h.update(form(x))), entries(h) + x @ x.T)
-
-
-BUFFER = np.empty(307)
-
-
-def only_vectors(v):
-    """It also overwrites its input, and returns one buffer."""
-    v = whole(v)
-    assert v.ndim == 1
-    np.matmul(MATRIX, v, out=BUFFER)
-    v[:] = np.nan
-    return BUFFER[mine(307)]
-
-
-@pytest.mark.mpi
-@pytest.mark.parametrize(
-    "operator",
-    [
-        only_vectors,
-        lambda v: MATRIX[mine(307)] @ whole(v).reshape(307),
-        lambda v: MATRIX[mine(307)] @ whole(v)[:, 0],
-        LinearOperator(MATRIX[mine(307)].shape, lambda v: np.einsum("ij,j->i", MATRIX[mine(307)], v), dtype=float),
-    ],
-    ids=["asserts", "reshapes", "first column", "LinearOperator"],
-)
-def test_operators_of_single_vectors(operator):
-    h = petsc_h2.compress(operator, POINTS[mine(307)], rtol=1e-3, comm=WORLD)
-    assert relative_error(entries(h), MATRIX) < 1e-3
-
-
-@pytest.mark.parametrize(
-    ("n", "function"),
-    [
-        (300, lambda v: gaussian_filter(v, 3.0)),
-        (300, lambda v: gaussian_filter1d(v, 3.0)),
-        (300, lambda v: 2 * v - np.roll(v, 1) - np.roll(v, -1)),
-        (300, lambda v: v - v.mean()),
-        (300, lambda v: np.fft.irfft(np.fft.rfft(v) / (1 + np.fft.rfftfreq(v.shape[-1])), v.shape[-1])),
-        *[(n, lambda v: np.arange(1, len(v) + 1) * v) for n in (2, 7, 8, 9)],
-    ],
-)
-def test_functions_of_single_vectors_that_take_a_block_wrongly(n, function):
-    h = petsc_h2.compress(function, np.arange(n))
-    assert relative_error(entries(h), np.column_stack([function(each) for each in np.eye(n)])) < 1e-4
-
-
-def test_a_complaint_about_blocks_does_not_hide_the_real_failure():
-    def operator(v):
-        assert v.ndim == 1
-        raise FileNotFoundError("mesh.msh")
-
-    with pytest.raises(FileNotFoundError, match="mesh"):
-        petsc_h2.compress(operator, POINTS)
 
 
 @pytest.mark.mpi

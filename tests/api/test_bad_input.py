@@ -87,7 +87,7 @@ def test_a_nonsymmetric_operator_is_refused_at_once(skew):
     operator = Counted(MATRIX + skew * np.triu(MATRIX))
     with pytest.raises(ValueError, match="not symmetric"):
         petsc_h2.compress(operator, LOCAL, comm=WORLD)
-    assert operator.products == 9  # one more shows that it keeps the columns of a block apart
+    assert operator.products == 11  # three more show that it keeps the columns of a block apart
 
 
 def test_a_complex_array():

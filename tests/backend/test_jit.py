@@ -38,3 +38,14 @@ def test_a_kernel_is_compiled_again_when_the_code_that_writes_it_changes(tmp_pat
         (tmp_path / "cpu" / "writer.py").write_text(f"VALUE = {value}")
         assert run_python("-c", "import kernel; print(kernel.value())", cwd=tmp_path) == (0, f"{value}\n")
     assert len(list(tmp_path.glob("__pycache__/*.nbc"))) == 1
+
+
+def test_a_numba_whose_private_names_have_moved_still_compiles(monkeypatch):
+    monkeypatch.delattr("numba.core.caching.IndexDataCacheFile")
+    assert jit.compiled(lambda items: len(items))((0, 0)) == 2
+
+
+def test_disabling_the_compiler_is_named_as_the_cause(monkeypatch):
+    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
+    with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT"):
+        jit.compiled(len)((0, 0))

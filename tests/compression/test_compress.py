@@ -108,7 +108,7 @@ def test_no_rank_holds_more_than_its_share():
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("budget", "worst"), [(1, 1), (10, 1), (40, 0.3), (90, 0.03), (200, 0.003)])
+@pytest.mark.parametrize(("budget", "worst"), [(2, 1), (10, 1), (40, 0.3), (90, 0.03), (200, 0.003)])
 def test_a_budget_is_kept_and_its_result_is_honest(budget, worst):
     points = cloud(900)
     operator = Counted(covariance(points))
@@ -126,7 +126,7 @@ def test_a_budget_is_kept_and_its_result_is_honest(budget, worst):
 def test_an_incompressible_operator_costs_no_more_than_its_columns(n):
     half = np.random.default_rng(n).standard_normal((n, n))
     h = compress(half + half.T, cloud(n), rtol=1e-8)
-    assert h.report.products == n
+    assert h.report.products == max(n, 2)  # it takes two columns to see that a function takes blocks
     assert error_of(h, half + half.T) <= 1e-8
 
 

@@ -66,7 +66,7 @@ def test_distributed_and_counted(method, symmetric, eta):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("budget", [12, 70, 150])
+@pytest.mark.parametrize("budget", [14, 70, 150])
 def test_every_method_keeps_its_budget(method, budget):
     points = cloud(600)
     forward, backward = Counted(lopsided(points)), Counted(lopsided(points).T)
