@@ -25,7 +25,7 @@ from held_out import HELD_OUT
 from petsc4py import PETSc
 
 from petsc_h2.petsc.state import State
-from petsc_h2.precondition.tuning import Tuning
+from petsc_h2.model.tuning import Tuning
 from petsc_h2_apps.common import baselines
 from petsc_h2_apps.common.arguments import positive
 from petsc_h2_apps.common.distribute import on_first_rank

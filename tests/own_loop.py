@@ -1,5 +1,7 @@
 """A source inversion on a grid, as a user with a Newton loop of their own would hand it to `HessianSolver`."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -30,7 +32,11 @@ class Problem:
         """Solve the system of that step, check the true residual, and return the count of products."""
         (matrix, penalty), b, rows = self.hessian(step), self.rhs(step if seed is None else seed), mine(self.n)
         operator = Counted(matrix)
-        x = whole(solver.solve(operator, b[rows], penalty[rows], rtol=rtol, **more))
+        x = whole(
+            solver.solve(
+                SimpleNamespace(matvec=lambda v: operator(v[:, None])), b[rows], penalty[rows], rtol=rtol, **more
+            )
+        )
         free = whole(more["free"]) if "free" in more else slice(None)
         assert np.linalg.norm((matrix @ x - b)[free]) <= rtol * np.linalg.norm(b[free])
         assert solver.report.converged

@@ -32,21 +32,21 @@ from petsc_h2.api.systems import KnownPart
 from petsc_h2.backend.devices import adopted, backend_of, in_kind, to_host
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.report import monitor_of
-from petsc_h2.krylov.truncated import CONVERGED, Step
+from petsc_h2.krylov.flexible_cg import NOISE
+from petsc_h2.krylov.truncated import CONVERGED, Step, TruncatedCG
 from petsc_h2.matrix.files import rows_to_read
 from petsc_h2.matrix.norms import column_size
+from petsc_h2.model.monitor import Monitor
 from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.precondition import stored
-from petsc_h2.precondition.monitor import Monitor
-from petsc_h2.precondition.policy import Solve
 from petsc_h2.precondition.preconditioner import Preconditioner
 from petsc_h2.precondition.settings import PCSettings
 from petsc_h2.precondition.system import System
-from petsc_h2.precondition.tuning import Tuning
 from petsc_h2.tree.graph import graph_coordinates
 from petsc_h2.tree.partition import Partition
 
 _MOST_STEPS = 10_000  # of one solve with no `max_products`; it is PETSc's limit on iterations
+_FIXED_DIRECTIONS = 64  # that CG keeps with a fixed preconditioner, where they only guard against rounding
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class HessianSolver:
         require_same(communicator, points is None, "leaving out points")
         self._given_points = None if points is None else checked_points(communicator, points)
         self._monitor = Monitor(monitor_of(communicator, self._settings.monitor))
-        self._preconditioner = Preconditioner(self._settings, self._monitor, Tuning())
+        self._preconditioner = Preconditioner(self._settings, self._monitor)
         self._known = KnownPart("regularization")
         self._partition: Partition | None = None
         self._points = np.empty((0, 1))  # in the order of its tree
@@ -160,11 +160,10 @@ class HessianSolver:
             step = Step(0 * block[:, 0], 0 * block[:, 0], CONVERGED)
             if size := column_size(communicator, block):
                 self._preconditioner.update(system)
-                solve = Solve(block, rtol, _MOST_STEPS, curvature="stops", own=True)
-                step = self._preconditioner.solve(solve, None if radius in (None, math.inf) else radius / scale)
+                step = self._iterate(system, block[:, 0], rtol, None if radius in (None, math.inf) else radius / scale)
         except KeyboardInterrupt:
             if not self._hessian.is_running:  # so it may have come in the middle of any change
-                self._preconditioner = Preconditioner(self._settings, self._monitor, Tuning())
+                self._preconditioner = Preconditioner(self._settings, self._monitor)
                 self._has_forgotten = True
             raise
         finally:
@@ -190,7 +189,7 @@ class HessianSolver:
             self._make_tree(None, len(self._given_points))
         assert self._partition is not None
         state = self._settings.state
-        if state is not None and not self._preconditioner.is_learning and stored.exists(state, self._communicator):
+        if state is not None and self._preconditioner.learned is None and stored.exists(state, self._communicator):
             self._load(Path(state), self._partition.tree.user_size)  # no solve has needed it yet
         self._preconditioner.save(Path(path), self._partition, self._points)
 
@@ -215,6 +214,34 @@ class HessianSolver:
         solver = cls(points, comm=comm, **outline["options"] | options)
         solver._load(Path(path), rows)
         return solver
+
+    def _iterate(self, system: System, b: np.ndarray, rtol: float, radius: float | None) -> Step:
+        """One CG solve, on the learned Hessian unless the matrix is sparse or the options ask for a tolerance."""
+        preconditioner, hessian = self._preconditioner, self._hessian
+        if system.matrix is not None or not self._settings.adaptive:
+            preconditioner.compressed.refresh(check=True)
+            cg = TruncatedCG(self._communicator, system.product, b, rtol, _FIXED_DIRECTIONS)
+            return cg.run(preconditioner.compressed.apply, radius, lambda *pair: hessian.products < _MOST_STEPS)
+
+        budget = self._settings.max_products or _MOST_STEPS
+        learned = preconditioner.learn(budget)
+        before = hessian.products
+
+        def after_step(direction: np.ndarray, image: np.ndarray) -> bool:
+            learned.observe(direction, image)
+            return hessian.products < budget
+
+        try:
+            cg = TruncatedCG(self._communicator, system.product, b, rtol, learned.memory.open_capacity)
+            step = cg.run(learned.solve, radius, after_step)
+            if step.reason == NOISE:
+                system.checked_trace()  # the cause may be a wrong adjoint
+        except Exception:  # a product that fails may end the program, which must not lose the products before it
+            preconditioner.finish(hessian.products - before)
+            raise
+        preconditioner.finish(hessian.products - before)
+        self._monitor.say(f"{hessian.products} products, which {step.reason} ended")
+        return step
 
     def _load(self, path: Path, rows: int) -> None:
         backend = chosen_backend(self._communicator, self._settings)
@@ -269,7 +296,7 @@ class HessianSolver:
         )
         system = replace(system, has_points=self._given_points is not None)
         if is_explicit:
-            system = replace(system, known=Approximation.of_sparse(self._partition, system.exact))
+            system = replace(system, matrix=Approximation.of_sparse(self._partition, system.exact))
         if (pinned := self._known.pinned) is not None:
             # The model has symmetric Dirichlet rows, but the solve must be with the user's own. If the step is to
             # vanish there, the two agree on all other rows.
@@ -280,7 +307,7 @@ class HessianSolver:
         if chosen is None:
             return system
         masked = replace(system, chosen=chosen, masked=True)
-        return replace(masked, product=lambda x: masked.on_free(product(masked.on_free(x))))
+        return replace(masked, product=lambda x: masked.known.on_free(product(masked.known.on_free(x))))
 
     def _make_tree(self, sparse: Any, rows: int) -> None:
         communicator, points, state = self._communicator, self._given_points, self._settings.state

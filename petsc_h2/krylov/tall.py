@@ -34,3 +34,12 @@ def mix(mixer: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
     width = max(2 * backend.batch_entries // max(len(rows), 1), _ENTRIES)
     for start in range(0, rows.shape[1], width):
         out[:, start : start + width] = backend.linalg.product(mixer, rows[:, start : start + width])
+
+
+def with_room(rows: np.ndarray, used: int, most: int) -> np.ndarray:
+    """`rows`, or if all are `used` a longer array of at `most` so many that starts with the same."""
+    if used < len(rows):
+        return rows
+    longer = backend_of(rows).xp.empty((min(max(2 * used, _VECTORS), most), rows.shape[1]))
+    longer[:used] = rows
+    return longer

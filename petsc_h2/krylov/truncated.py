@@ -20,12 +20,15 @@ from petsc_h2.parallel.communicator import Communicator
 CONVERGED, BOUNDARY, BUDGET, DIVERGED = "the tolerance", "the trust radius", "the budget", "divergence"
 _ROUNDING = 1e-15  # a residual under this share of the first is as small as the recurrence can show
 _TIGHT = 1e-3  # a tolerance below this may be near the noise in the products, so a product checks the true residual
-_LEAST_GAIN = (
-    0.5  # after a failed check the solve goes on, for as long as each check finds under this share of the last
-)
+_MARGIN = 1e3  # so does a looser one that is within this factor of a guess at the error of the recurrence
+_LEAST_GAIN = 0.5  # after a failed check the solve goes on, while each check finds under this share of the last
 # Where the right-hand side leaves the range of a singular Hessian, the residual grows without bound. It may also grow
 # for a while in a sound solve, so it is given until overflow comes near, and is judged only if that solve fails.
 _HOPELESS, _GROWN = 1e40, 1e4
+
+
+# It gets each direction and its image, may change the preconditioner, and says whether to go on.
+AfterStep = Callable[[Array, Array], bool]
 
 
 class Step(NamedTuple):
@@ -39,11 +42,12 @@ class Step(NamedTuple):
 class TruncatedCG:
     """Drives one `FlexibleCG` from zero to its end. All methods are collective."""
 
-    def __init__(self, communicator: Communicator, cg: FlexibleCG, product: Operator, rtol: float) -> None:
+    def __init__(self, communicator: Communicator, product: Operator, rhs: Array, rtol: float, capacity: int) -> None:
+        """It solves ``product(x) = rhs``, and keeps at most `capacity` directions."""
         self._communicator = communicator
-        self._cg = cg
+        self._cg = FlexibleCG(communicator, rhs, capacity)
         self._product = product
-        self._rhs = cg.residual.copy()
+        self._rhs = rhs
         self._first = self._norm(self._rhs)
         self._target = rtol * self._first
         self._is_tight = rtol < _TIGHT
@@ -52,8 +56,8 @@ class TruncatedCG:
         self._least = math.inf
         self._failed: Step | None = None  # the iterate that last failed the check of its true residual
 
-    def run(self, precondition: Operator, radius: float | None, after_step: Callable[[], bool]) -> Step:
-        """Iterate until something stops it. `after_step` may change the preconditioner, and says whether to go on."""
+    def run(self, precondition: Operator, radius: float | None, after_step: AfterStep) -> Step:
+        """Iterate until something stops it."""
         step = self._iterate(precondition, radius, after_step)
         for candidate in (step, self._best):
             # Rounding in a huge step along a null space can even lose the descent.
@@ -65,13 +69,16 @@ class TruncatedCG:
         length = min(self._first / (self._norm(image) or self._first), (radius or math.inf) / self._first)
         return Step(length * self._rhs, self._rhs - length * image, DIVERGED)
 
-    def _iterate(self, precondition: Operator, radius: float | None, after_step: Callable[[], bool]) -> Step:
+    def _iterate(self, precondition: Operator, radius: float | None, after_step: AfterStep) -> Step:
         cg = self._cg
         while True:
             start, residual = cg.solution.copy(), cg.residual.copy()
-            if obstacle := cg.step(precondition):
-                return self._at_obstacle(obstacle, radius)
-            may_go_on = after_step()
+            direction = cg.direction(precondition)
+            image = self._product(direction[:, None])[:, 0]
+            if obstacle := cg.advance(direction, image):
+                return self._at_obstacle(obstacle, direction, image, radius)
+            cg.clean()
+            may_go_on = after_step(*cg.last)
             if radius is not None and self._norm(cg.solution) >= radius:
                 return self._to_boundary(start, residual, cg.solution - start, residual - cg.residual, radius, BOUNDARY)
             size = self._norm(cg.residual)
@@ -91,9 +98,10 @@ class TruncatedCG:
         Inexact products, as in single precision, move the two residuals apart.
         """
         cg = self._cg
-        # A huge iterate, as along a null space, loses even a loose tolerance to rounding.
-        rounding = _ROUNDING / _TIGHT * cg.operator_norm * self._norm(cg.solution)
-        if not self._is_tight and rounding < self._target:
+        # A large iterate loses even a loose tolerance to noise, or along a null space to rounding. A dot product sees
+        # only one in √n of the noise in a vector.
+        noise = max(_ROUNDING, cg.noise * math.sqrt(self._communicator.sum(len(self._rhs))))
+        if not self._is_tight and _MARGIN * noise * cg.operator_norm * self._norm(cg.solution) < self._target:
             return Step(cg.solution, cg.residual, CONVERGED)
         true = self._rhs - self._product(cg.solution[:, None])[:, 0]
         size = self._norm(true)
@@ -108,17 +116,15 @@ class TruncatedCG:
         cg.replace_residual(true)
         return None
 
-    def _at_obstacle(self, obstacle: str, radius: float | None) -> Step:
+    def _at_obstacle(self, reason: str, direction: Array, image: Array, radius: float | None) -> Step:
         """The result when the next direction has no positive curvature, or is mostly noise."""
         cg = self._cg
         if self._failed is not None:  # what is left of the solve is noise
             return self._failed
-        direction, image = cg.refused
         slope, curvature = self._dot(cg.residual, direction), self._dot(direction, image)
-        reason = NOISE if obstacle == NOISE else NEGATIVE_CURVATURE
         if radius is not None and reason == NEGATIVE_CURVATURE and slope > 0:
             return self._to_boundary(cg.solution, cg.residual, direction, image, radius, reason)
-        if len(cg.pairs[0]):
+        if cg.steps:
             return Step(cg.solution, cg.residual, reason)
         # There is no progress to return. The first direction descends, and its curvature suggests a length.
         length = slope / abs(curvature) if curvature else 1.0

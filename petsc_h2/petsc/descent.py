@@ -12,9 +12,9 @@ import numpy as np
 
 from petsc_h2.api.petsc_vectors import write_vec
 from petsc_h2.matrix.product import Operator
+from petsc_h2.model.monitor import Monitor
+from petsc_h2.petsc.methods import is_like_cg, met_negative_curvature
 from petsc_h2.petsc.reader import Reader
-from petsc_h2.petsc.recorder import is_like_cg, met_negative_curvature
-from petsc_h2.precondition.monitor import Monitor
 
 
 def secure_descent(ksp: Any, b: Any, x: Any, precondition: Operator, reader: Reader, monitor: Monitor) -> None:

@@ -1,20 +1,23 @@
 """The regularizer of TAO's least squares solver ``brgn``, as a sparse Mat.
 
 That solver gives its inner Newton solver one shell, ``JᵀJ + λ R``, as both ``Amat`` and ``Pmat``. PETSc has no getter
-for ``λ`` or for the matrices of ``R``, so they are read from the shell's context. That is a private structure, whose
-layout has not changed since PETSc 3.15. Three of its pointers are known by other means, and show if it still holds.
+for ``λ`` or for the matrices of ``R``, so they are read from the shell's context. That is a private structure, so it
+is read only on the versions that ci/environments tests, and three pointers that are known by other means confirm it.
 """
 
 from __future__ import annotations
 
 import ctypes
 import warnings
+import weakref
 from typing import Any
 
+from petsc_h2.api.checks import require_supported_petsc
 from petsc_h2.api.operators import is_sparse_mat
 from petsc_h2.petsc.coordinates import KEY
 from petsc_h2.petsc.unwrapped import shell_context, wrapped_handle
 
+_TESTED = (3, 18), (3, 26)  # the oldest and the newest version of PETSc, between which the structure is the same
 _MARK = "petsc_h2_brgn"  # on a shell whose context has been found to be a `_Context`
 _KINDS = ("user", "l2prox", "l2pure", "l1dict", "lm")
 _DAMPINGS = ("l2prox", "lm")  # these only shorten the steps, and are no part of the objective at its minimum
@@ -39,6 +42,8 @@ def newton_solver_of(tao: Any) -> Any:
 
     From then on, `regularizer_of` knows that solver's Hessian.
     """
+    from petsc4py import PETSc
+
     if tao.getType() != "brgn":
         return tao
     if not tao.getSolution():
@@ -47,11 +52,15 @@ def newton_solver_of(tao: Any) -> Any:
     inner = tao.getBRGNSubsolver()
     hessian = inner.getHessian()[0]
     if hessian.getType() == "shell":  # with -tao_brgn_mat_explicit it is an assembled matrix, which needs no help
-        context = _Context.from_address(shell_context(hessian))
-        if (context.H, context.inner, context.outer) == (hessian.handle, inner.handle, tao.handle):
-            hessian.setAttr(_MARK, True)
+        require_supported_petsc()
+        is_tested = _TESTED[0] <= PETSc.Sys.getVersion()[:2] <= _TESTED[1]
+        context = _Context.from_address(shell_context(hessian))  # which reads nothing yet
+        if is_tested and (context.H, context.inner, context.outer) == (hessian.handle, inner.handle, tao.handle):
+            # The shell may outlive the structure. This vector may not, so what is kept on it tells.
+            wrapped_handle(hessian, context.x_old).setAttr(_MARK, token := set[None]())
+            hessian.setAttr(_MARK, weakref.ref(token))
         else:
-            message = "this PETSc's brgn keeps its regularizer where petsc-h2 cannot find it; expect more products"
+            message = "petsc-h2 cannot find brgn's regularizer in this version of PETSc; expect more products"
             warnings.warn(message, RuntimeWarning, stacklevel=3)
     return inner
 
@@ -96,7 +105,11 @@ def require_prior(hessian: Any) -> None:
 
 
 def _context_of(hessian: Any) -> _Context | None:
-    return _Context.from_address(shell_context(hessian)) if hessian.getAttr(_MARK) else None
+    if (token := hessian.getAttr(_MARK)) is None:
+        return None
+    if token() is None:
+        raise RuntimeError("the brgn solver of this Hessian has been destroyed; keep the TAO while you use its PC")
+    return _Context.from_address(shell_context(hessian))
 
 
 def _diagonal(entries: Any) -> Any:

@@ -45,14 +45,10 @@ class PC:
     def setFromOptions(self, pc: Any) -> None:
         print_help(_configured(pc).settings, pc, "pc")
 
-    def setUp(self, pc: Any) -> object:
+    def setUp(self, pc: Any) -> None:
         state = _configured(pc)
-        try:
-            with _guarded(state):
-                state.set_up(pc)
-        except KeyboardInterrupt as interrupt:
-            return state.guard.postpone(interrupt)
-        return None
+        with _guarded(state):
+            state.set_up(pc)
 
     def reset(self, pc: Any) -> None:
         if (state := pc.getAttr(_STATE_KEY)) is not None:
@@ -61,16 +57,15 @@ class PC:
     def preSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
         state = _state(pc)
         state.guard.enter(pc, ksp)
-        if state.guard.failure is None:
-            with _guarded(state):
-                state.begin_solve(pc, ksp, b, x)
+        with _guarded(state):
+            state.begin_solve(pc, ksp, b, x)
 
-    def postSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> object:
+    def postSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
         state = _state(pc)
         if state.guard.in_solve and state.guard.failure is None:
             with _guarded(state, errors_wait=True):
                 state.end_solve(ksp, b, x)
-        return state.guard.leave()
+        state.guard.leave(ksp)
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         _sweep(pc, "solve", x, y)
@@ -149,12 +144,12 @@ def _sweep(pc: Any, sweep: str, x: Any, y: Any) -> None:
 
 @contextmanager
 def _guarded(state: State, errors_wait: bool = False) -> Iterator[None]:
-    """Hold back an interrupt inside a solve until the solve has ended, and with `errors_wait` any other error too."""
+    """Start afresh after an interrupt. With `errors_wait`, hold back a failure inside a solve until that has ended."""
     try:
         yield
     except (Exception, KeyboardInterrupt) as failure:
-        if interrupt := isinstance(failure, KeyboardInterrupt):
+        if isinstance(failure, KeyboardInterrupt):
             state.start_afresh()
-        if not (state.guard.in_solve and (interrupt or errors_wait)):
+        if not (state.guard.in_solve and errors_wait):
             raise
         state.guard.failure = failure

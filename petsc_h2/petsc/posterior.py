@@ -103,7 +103,7 @@ def posterior(
     if not is_petsc(tao, "TAO"):
         raise TypeError(f"posterior takes a PETSc TAO, not a {type(tao).__name__}; see Laplace.from_operator")
     require_supported_petsc()
-    tao = newton_solver_of(tao)
+    _outer, tao = tao, newton_solver_of(tao)  # brgn's Hessian lives only as long as the outer solver
     communicator = resolve_communicator(tao.getComm())
     amat, pmat = tao.getHessian()[:2]
     solution = tao.getSolution()

@@ -57,7 +57,7 @@ class Reader:
         else:
             system = self._read_part(pc, amat, pmat, settings, rhs)
             if _is_explicit(amat, pmat):
-                system = replace(system, known=Approximation.of_sparse(system.partition, system.shifted_exact()))
+                system = replace(system, matrix=Approximation.of_sparse(system.partition, system.known.sparse))
         if (remove := null_space_removal(amat)) is None:
             return system
 

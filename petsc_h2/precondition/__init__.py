@@ -1,8 +1,5 @@
-"""The preconditioner: its model of the Hessian, the fit of that model, and when to sample. It knows nothing of PETSc.
+"""The two approximations of a changing Hessian, and the choice between them. Nothing here knows of PETSc.
 
-``Amat`` is the whole Hessian, and ``Pmat`` its known sparse part. A *direction* is a vector that a Krylov solve has
-multiplied by the Hessian, its *image* is the result, and its *curvature* is their dot product. A *pilot* is our own
-flexible CG solve. *Samples* are products with Gaussian vectors, which the preconditioner pays for itself.
-
-Start at `preconditioner.py`, which chooses between the two policies of `adaptive.py` and `tracker.py`.
+``Amat`` is the whole Hessian, and ``Pmat`` its known sparse part. `learned.py` makes do with the products that a solver
+spends anyway. `compressed.py` pays for *samples*, which are products with Gaussian vectors. `preconditioner.py` chooses.
 """

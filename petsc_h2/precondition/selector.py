@@ -1,256 +1,185 @@
-"""The choice between the fitted model and its rivals: ``Pmat`` alone, the identity and a fitted diagonal.
+"""The choice among the models: the splines, a diagonal, the known part ``R`` alone, and the identity.
 
-A model ``M`` is rated on the newest directions ``s`` and their images ``z``, scaled to ``s·z = 1``, by its *mismatch*
+A model ``M`` is rated on directions ``s`` and their images ``z``, scaled to ``s·z = 1``, by its *mismatch*
 
     mean(s·M s) · mean(z·M⁻¹ z).
 
 For positive definite ``M`` that is at least 1, by the Cauchy-Schwarz inequality, and is 1 for any multiple of the
-Hessian. It is at most the condition number of the preconditioned Hessian, and costs no product. The candidate with the
-least mismatch, times its handicap in `Tuning`, is used.
+Hessian. It is at most the condition number of the preconditioned Hessian, and costs no product. Each pair rates the
+models before any is fitted to it, so the many weights of the splines earn them nothing. The best running mean wins.
 """
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 
 from petsc_h2.backend.base import Array
 from petsc_h2.compression.approximation import Approximation
-from petsc_h2.compression.methods import run_build
-from petsc_h2.compression.task import Task
-from petsc_h2.krylov.flexible_cg import FlexibleCG
-from petsc_h2.krylov.limited_memory import LimitedMemory
-from petsc_h2.krylov.structured import LowRankTest
-from petsc_h2.matrix.product import Operator
-from petsc_h2.precondition.learner import Learner
-from petsc_h2.precondition.model import Fitted, Model, Shifted
-from petsc_h2.precondition.monitor import Monitor
-from petsc_h2.precondition.samples import Sampled
-from petsc_h2.precondition.settings import USUAL_BUDGET, PCSettings
-from petsc_h2.precondition.stored import Snapshot
-from petsc_h2.precondition.system import System
-from petsc_h2.precondition.tuning import Tuning
-from petsc_h2.precondition.window import Pairs, Window
+from petsc_h2.factor.pivots import NotPositiveDefinite
+from petsc_h2.model.known import Known
+from petsc_h2.model.learner import Learner
+from petsc_h2.model.models import Model, Shifted
+from petsc_h2.model.monitor import Monitor
+from petsc_h2.model.pairs import Pairs, column_dots
+from petsc_h2.model.snapshot import Snapshot
+from petsc_h2.model.tuning import Tuning
 
-_FITTED, _DIAGONAL, _PMAT, _IDENTITY = "the fitted model", "a fitted diagonal", "Pmat alone", "the identity"
-_STORED_ORDER = (_FITTED, _DIAGONAL, _PMAT, _IDENTITY)  # a stored state names the winner by its place here
+SPLINES, DIAGONAL, SPARSE, IDENTITY = "the fitted H² matrix", "a fitted diagonal", "Pmat alone", "the identity"
+_DEPENDENT = 1e-8  # a combination of unit vectors with this curvature may be rounding error
 
 
-class ModelSelector:
-    """Holds the candidate models, and judges them on the newest Krylov directions. All methods are collective.
+class Selector:
+    """Holds the models, and judges them on each new pair. All methods are collective.
 
     Attributes:
-        winner: the name of the candidate in use.
-        learner: what fits the model.
+        winner: the name of the model in use.
+        multiple: the factor on its inverse that best matches the Hessian.
+        scores: for each model that has been judged, the running mean of the logarithm of its mismatch.
+        softest: ``R`` alone, below which no Hessian lies. It is shifted a little, as ``R`` may be singular.
     """
 
-    def __init__(self, system: System, monitor: Monitor, tuning: Tuning) -> None:
-        self.system, self._monitor, self._tuning = system, monitor, tuning
-        self.learner = Learner(system, monitor, tuning)
-        self._window = Window(system.partition.tree, tuning.window)
-        self._rivals = self._new_rivals()
-        self.winner = _PMAT if system.has_exact else _IDENTITY
-        self._multiple = 1.0
-        self._reviewed_at = self._judged_at = self._begun_at = 0  # counts of directions
-        self._marks: list[tuple[int, float]] = []  # such counts in this solve, with the fitted model's mismatch
+    def __init__(self, known: Known, monitor: Monitor, tuning: Tuning) -> None:
+        self._monitor, self._tuning = monitor, tuning
+        self._communicator = known.partition.tree.communicator
+        self._learner = Learner(known, monitor, tuning)
+        self._make_fixed_models(known)
+        self.winner, self.multiple = SPARSE if known.has_sparse else IDENTITY, 1.0
+        self.scores: dict[str, float] = {}
 
     @property
+    def models(self) -> dict[str, Model]:
+        """The candidates by name, the likeliest winner first. A new kind of model joins here."""
+        fitted = {SPLINES: self._learner.splines, DIAGONAL: self._learner.diagonal}
+        return {name: model for name, model in fitted.items() if model is not None} | self._fixed
+
     def model(self) -> Model:
-        """The candidate in use."""
-        return (self.winner == _FITTED and self.learner.factored()) or self._rivals[self.winner]
+        """The winner, factored."""
+        if self.winner == SPLINES and self._learner.splines is not None:
+            try:
+                self._learner.splines.solve  # noqa: B018
+            except NotPositiveDefinite:
+                self._give_up_splines()
+        return self.models[self.winner]
 
-    @property
-    def directions_seen(self) -> int:
-        return self._window.count
+    def follow(self, known: Known) -> None:
+        """Move to another known part."""
+        self._learner.follow(known)
+        self._make_fixed_models(known)
+        if self.winner not in self.models:
+            self.winner, self.multiple = IDENTITY, 1.0
 
-    @property
-    def review_is_due(self) -> bool:
-        """Whether enough new directions have come for another fit. The first teach much, and later ones less."""
-        count, steps = self._window.count, self._tuning.review_steps
-        return count - self._reviewed_at >= (1 if count <= steps else max(steps, self._tuning.review_share * count))
+    def use(self, sampled: Approximation) -> None:
+        """Add a compressed ``B`` to the diagonal, and give that model a fresh start."""
+        self._learner.use(sampled)
+        self.scores.pop(DIAGONAL, None)
+        self.winner, self.multiple = DIAGONAL, 1.0
 
-    @property
-    def met_gaps(self) -> bool:
-        """Whether this solve has come down to the gaps between the data, where ``Amat − Pmat`` has a null space.
-
-        No smooth model has one, so the mismatch leaps there. It only creeps up where the model is merely too simple.
-        """
-        if not (self.system.has_exact and isinstance(self.learner.model, Fitted) and self._marks):
-            return False
-        now, mark = self._marks[-1]
-        # Until the window has filled, the fit is still leaving the last solve's Hessian behind.
-        first = self._begun_at and self._begun_at + self._tuning.window
-        last = now - self._tuning.judged_directions
-        before = [each for count, each in self._marks if first <= count <= last]
-        return bool(before) and mark > self._tuning.leap * before[-1]
-
-    def rough_diagonal(self) -> Array:
-        """A positive ``(local_size,)`` guess at the Hessian's diagonal, which varies only as that of ``Pmat`` does."""
-        tree = self.system.partition.tree
-        diagonal = np.abs(self.system.exact.diagonal()) + self.learner.level
-        return tree.backend.asarray(
-            np.where(diagonal > 0, diagonal, tree.communicator.max(diagonal.max(initial=0.0)) or 1.0)
-        )
+    def review(self, pairs: Pairs, fresh: int, is_long: bool) -> None:
+        """Judge the models on the `fresh` newest pairs, and then fit them to all. Splines wait until `is_long`."""
+        try:
+            self._review(pairs, fresh, is_long)
+        except NotPositiveDefinite:
+            self._give_up_splines()
 
     def snapshot(self) -> Snapshot:
-        return {
-            "learner": self.learner.snapshot(),
-            "window": self._window.snapshot(),
-            "winner": _STORED_ORDER.index(self.winner),
-            "multiple": self._multiple,
-            "reviewed_at": self._reviewed_at,
-            "judged_at": self._judged_at,
-        }
+        numbers = {"winner": self.winner, "multiple": self.multiple, "scores": self.scores}
+        return {"learner": self._learner.snapshot(), **numbers}
 
-    def restore(self, snapshot: Snapshot) -> None:
-        self.learner.restore(snapshot["learner"])
-        self._window.restore(snapshot["window"])
-        self.winner = _STORED_ORDER[snapshot["winner"]]
-        self._multiple = snapshot["multiple"]
-        self._reviewed_at = snapshot["reviewed_at"]
-        self._judged_at = snapshot["judged_at"]
-        if self.winner == _DIAGONAL:
-            self._rivals[_DIAGONAL] = self.learner.diagonal_model()
+    def restore(self, snapshot: Snapshot, sampled: Approximation | None) -> None:
+        self._learner.restore(snapshot["learner"], sampled)
+        self.scores = snapshot["scores"]
+        if snapshot["winner"] in self.models:
+            self.winner, self.multiple = snapshot["winner"], snapshot["multiple"]
 
-    def begin_solve(self) -> None:
-        self._marks = []
-        self._begun_at = self._window.count
+    def _review(self, pairs: Pairs, fresh: int, is_long: bool) -> None:
+        learner, before = self._learner, set(self.models)
+        leader = learner.splines or self.models[self.winner]
+        solved = leader.solve(pairs.images if learner.splines else pairs.newest(self._tuning.judged).images)
+        multiples = self._judge(pairs, min(fresh, self._tuning.judged), leader, solved)
+        learner.fit_diagonal(pairs)
+        if learner.splines is not None:
+            learner.fit_splines(pairs, solved)
+        elif is_long and SPLINES not in self.scores and learner.suits_splines(pairs):
+            self._monitor.say("the solves are long, so an H² matrix is fitted to their products")
+            learner.start_splines(pairs)
+        if (
+            set(self.models) != before and self._tuning.rejudge
+        ):  # a new model has no record, so all start afresh on the pairs that it has seen
+            leader = learner.splines or self.models[self.winner]
+            self.scores = {}
+            multiples = self._judge(
+                pairs,
+                min(pairs.size, self._tuning.judged),
+                leader,
+                leader.solve(pairs.newest(self._tuning.judged).images),
+            )
+            before = set(self.models)
+        winner = min(
+            self.models,
+            key=lambda name: (
+                self.scores[name] + self._tuning.bias(name) - (name == self.winner) * np.log(self._tuning.stay)
+                if name in before
+                else -np.inf
+            ),
+        )
+        if winner != self.winner and winner in before:
+            listed = ", ".join(f"{np.exp(self.scores[name]):.3g} for {name}" for name in multiples)
+            self._monitor.say(f"changing to {winner}, as the mismatch on new directions is {listed}")
+        self.winner, self.multiple = winner, multiples[winner] if winner in self._fixed else 1.0
 
-    def solve(self, x: Array) -> Array:
-        """The inverse of the winner, scaled to match the Hessian, times a ``(local_size, k)`` block."""
-        return self._multiple * self.model.solve(x)
+    def _judge(self, pairs: Pairs, fresh: int, leader: Model, solved: Array) -> dict[str, float]:
+        """Add the mismatch on the newest pairs to each score, and return each model's best multiple."""
+        directions, images, _ = pairs.newest(fresh)
+        count = self._tuning.judged
+        basis = np.hstack([pairs.directions[:, :count], solved[:, :count]])
+        weight = min(fresh / self._tuning.memory, 1.0)
+        multiples, best = {}, np.inf
+        for name, model in sorted(self.models.items(), key=lambda item: (item[1] is not leader, not item[1].ready)):
 
-    def matrix(self, settings: PCSettings) -> Approximation:
-        """What `solve` inverts, in the format of the rest of the library. It takes products with the model alone."""
-        model = self.model
-        scale = 1 / self._multiple
-        system = self.system
-        task = Task(lambda x: scale * model.rest(system.on_free(x)), system.partition)
-        built = run_build(task, replace(settings, max_products=USUAL_BUDGET).with_tolerance())
-        sparse = system.shifted_exact().scaled(scale * model.share)
-        matrix = built.matrix.plus_sparse(sparse)
-        matrix = matrix if system.free is None else matrix.restricted(system.free)
-        return Approximation(matrix, replace(built.report, products=0))
+            def score(above: float, below: float, name: str = name) -> float:
+                new = abs(float(np.log(above * below))) if 0 < above * below < np.inf else 700.0
+                return weight * new + (1 - weight) * self.scores.get(name, new)
 
-    def structured_inverse(self, memory: LimitedMemory) -> Operator | None:
-        """The inverse of the fitted model after the memory's BFGS updates of ``Amat − Pmat``.
+            above = np.abs(column_dots(self._communicator, directions, model.times(directions))).mean()
+            below = 0.0 if model.ready else self._least_below(model, basis, images)
+            if (
+                not below or score(above, below) + self._tuning.bias(name) < best
+            ):  # a model is not factored only to lose
+                answers = solved[:, :fresh] if model is leader else model.solve(images)
+                below = np.abs(column_dots(self._communicator, images, answers)).mean()
+            self.scores[name] = score(above, below)
+            best = min(best, self.scores[name] + self._tuning.bias(name))
+            multiples[name] = float(np.sqrt(above / below)) if 0 < above * below < np.inf else 1.0
+        if self._tuning.verbose:
+            print(fresh, self.winner, {k[:10]: round(float(np.exp(v)), 2) for k, v in self.scores.items()})
+        return multiples
 
-        It is None if a rival has won.
-        """
-        if not (self.winner in (_FITTED, _DIAGONAL) and self.system.has_exact and self.model.share == 1):
-            return None
-        return self.model.updated_inverse(memory)
+    def _least_below(self, model: Model, basis: Array, images: Array) -> float:
+        """A lower bound on ``mean(z·M⁻¹ z)`` with no factor: the Galerkin solutions in a `basis` give one."""
+        core, loads = self._communicator.sum(basis.T @ model.times(basis)), self._communicator.sum(basis.T @ images)
+        curvatures = np.diag(core)
+        if not (np.isfinite(core).all() and (curvatures > 0).all()):
+            return 0.0
+        scales = curvatures[:, None] ** -0.5
+        values, vectors = np.linalg.eigh(scales * core * scales.T)
+        if values[0] < -_DEPENDENT:
+            return 0.0
+        return float((np.square(vectors.T @ (scales * loads)).T @ (1 / (values + 2 * _DEPENDENT))).mean())
 
-    def forget_updates(self) -> None:
-        """Discard the cached `structured_inverse`, because the memory has changed."""
-        for model in (self.learner.model, self._rivals.get(_DIAGONAL)):
-            if model is not None:
-                model.forget_updates()
+    def _give_up_splines(self) -> None:
+        self._monitor.say("the fitted H² matrix plus Pmat is not positive definite, so a diagonal replaces it")
+        self._learner.drop_splines()
+        self.scores[SPLINES] = 700.0
+        self.winner, self.multiple = DIAGONAL, 1.0
 
-    def low_rank_inverse(self, test: LowRankTest, pilot: FlexibleCG, far_to_go: bool) -> Operator | None:
-        """The inverse of ``Pmat`` plus the Nyström form on a pilot's directions, or None where that would not pay.
+    def _make_fixed_models(self, known: Known) -> None:
+        tree, sizes = known.partition.tree, np.abs(known.sparse.diagonal())
 
-        It beats every candidate if the directions have found all of ``Amat − Pmat``. It also does if that part has a
-        null space, whose cluster of eigenvalues it keeps and any fit scatters. That takes many steps to pay, so the
-        solve must have `far_to_go`.
-        """
-        if (pmat := self._rivals.get(_PMAT)) is None or not (test.passes(pilot) or (far_to_go and self.met_gaps)):
-            return None
-        return test.inverse(pilot, pmat.solve)
+        def model(share: float, diagonal: np.ndarray) -> Model:
+            return Shifted(known, self._monitor, share, self._learner.fronts, tree.backend.asarray(diagonal))
 
-    def observe(self, directions: Array, images: Array) -> None:
-        """Take note of new directions and their images, both ``(k, local_size)``."""
-        self._window.observe(self.system, directions, images)
-
-    def follow(self, system: System) -> None:
-        """Move to new operators. The factors carry over while ``Pmat`` and the free rows stay the same."""
-        old, self.system = self.system, system
-        if system.same_known_part(old):
-            self.learner.keep(system)
-            for model in self._rivals.values():
-                model.system = system
-            return
-        self._rivals = self._new_rivals()
-        fresh = self._window.count > self._reviewed_at
-        self.learner.follow(system, self._pairs(old) if fresh else None)
-        if self.winner == _DIAGONAL:
-            self._rivals[_DIAGONAL] = self.learner.diagonal_model()
-        if self.winner == _PMAT and not system.has_exact:
-            self.winner = _IDENTITY
-            self._multiple = 1.0
-        if self.learner.model is not None and fresh:
-            self._reviewed_at = self._window.count
-            if self._window.count >= self._judged_at + self._tuning.review_steps:
-                self._judge(self._pairs(system))
-
-    def use(self, sampled: Sampled | None, level: float | None = None) -> None:
-        """Make `sampled` the basis of the fitted model, or with None go back to having no samples.
-
-        With a `level`, which is a constant diagonal to go beside them, the directions so far are forgotten.
-        """
-        if level is not None:
-            self._window = Window(self.system.partition.tree, self._tuning.window)
-            self._reviewed_at = 0
-            self.begin_solve()
-        pairs = self._pairs(self.system)
-        self.learner.use(sampled, self.learner.level if level is None else level, pairs)
-        self.winner = _FITTED
-        self._multiple = 1.0
-        self._judge(pairs)
-
-    def forget_before(self, directions: Array, images: Array) -> None:
-        """Fit and judge on these directions alone, because the earlier ones are of another Hessian."""
-        self._window.replace(self.system, directions, images)
-
-    def review(self) -> None:
-        """Fit the model to the newest directions, and choose the winner again."""
-        if (pairs := self._pairs(self.system)) is not None:
-            self.learner.refit(pairs)
-        self._judge(pairs)
-
-    def _pairs(self, system: System) -> Pairs | None:
-        pairs = self._window.pairs(system) if self._window.count else None
-        return pairs if pairs is not None and pairs.images.shape[1] else None
-
-    def _judge(self, pairs: Pairs | None) -> None:
-        """Choose the candidate with the least mismatch on these pairs, after the handicaps."""
-        self._reviewed_at = self._judged_at = self._window.count
-        tuning = self._tuning
-        if pairs is None or (fitted := self.learner.factored()) is None:
-            return
-        identity = tuning.rough_identity_handicap if self.learner.roughens else 1.0
-        identity = tuning.identity_handicap if self.system.has_exact else identity
-        handicaps = {
-            _PMAT: 1.0,
-            _FITTED: tuning.model_handicap,
-            _DIAGONAL: tuning.diagonal_handicap,
-            _IDENTITY: identity,
-        }
-        directions, images = (each[:, : tuning.judged_directions] for each in pairs[:2])
-        solved = fitted.solve(images)
-        marks = {_FITTED: fitted.mismatch(directions, images, solved)}
-        self._marks.append((self._window.count, marks[_FITTED][0]))
-        self._rivals.pop(_DIAGONAL, None)
-        if isinstance(fitted, Fitted) and marks[_FITTED][0] > tuning.poor_fit:
-            self._rivals[_DIAGONAL] = self.learner.diagonal_model()
-        for name, model in self._rivals.items():
-            best = min(mark * handicaps[other] for other, (mark, _) in marks.items())
-            # A rival is not factored only to lose.
-            if model.ready or model.least_mismatch(directions, images, solved) * handicaps[name] <= best:
-                marks[name] = model.mismatch(directions, images, model.solve(images))
-        winner = min(marks, key=lambda name: marks[name][0] * handicaps[name])
-        if winner != self.winner:
-            listed = ", ".join(f"{mark * handicaps[name]:.3g} for {name}" for name, (mark, _) in marks.items())
-            self._monitor.say(f"changing to {winner}, as the weighted mismatch on the last directions is {listed}")
-        self.winner = winner
-        self._multiple = 1.0 if winner in (_FITTED, _DIAGONAL) else marks[winner][1]
-
-    def _new_rivals(self) -> dict[str, Model]:
-        tree = self.system.partition.tree
-        ones = tree.backend.xp.ones(tree.local_size)
-        rivals: dict[str, Model] = {_IDENTITY: Shifted(self.system, self._monitor, 0.0, self.learner.fronts, ones)}
-        if self.system.has_exact:
-            grounding = tree.backend.asarray(self.system.grounding(self.system.exact))
-            rivals[_PMAT] = Shifted(self.system, self._monitor, 1.0, self.learner.fronts, grounding)
-        return rivals
+        self._fixed = {SPARSE: model(1.0, known.grounding(known.sparse))} if known.has_sparse else {}
+        self._fixed[IDENTITY] = model(0.0, np.ones_like(sizes))
+        self.softest = model(
+            1.0, np.where(sizes > 0, sizes, self._communicator.max(sizes.max(initial=0.0)) or 1.0) / tree.n
+        )

@@ -1,8 +1,6 @@
-"""The file of all that the adaptive policy has learned. docs/files.md describes it.
+"""The file of all that a solver has learned, as snapshots. docs/files.md describes it.
 
-Each part of the policy gives a *snapshot* of itself: a dictionary of numbers, arrays, matrices and further snapshots.
-Arrays have a row for each local position in tree order. That order depends on neither the count of ranks nor the
-user's numbering, so neither does the file.
+Arrays are in tree order, which depends on neither the count of ranks nor the user's numbering, so neither does the file.
 """
 
 from __future__ import annotations
@@ -10,7 +8,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -20,38 +18,16 @@ from petsc_h2.matrix import files
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.matrix.storage import Format, Opened, append, opened, write
+from petsc_h2.model.fields import point_keys
+from petsc_h2.model.snapshot import Common, Keyed, Snapshot
 from petsc_h2.parallel.communicator import Communicator
-from petsc_h2.parallel.sharing import least_by_key
-from petsc_h2.precondition.fields import point_keys
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.partition import Partition
 
-Snapshot = dict[str, Any]
-
-FORMAT = Format("petsc-h2 solver state", 1, "it must come from HessianSolver.save or -pc_h2_state")
+FORMAT = Format("petsc-h2 solver state", 2, "it must come from HessianSolver.save or -pc_h2_state")
 # Two programs may round one point differently. It is the same point if it is in the same cell of a grid this much finer
 # than the domain. The offset keeps the round numbers of regular meshes away from the edges of the cells.
 _CELL, _OFFSET = 2.0**-26, 0.318309886
-
-
-class Common(NamedTuple):
-    """An array that is the same on all ranks."""
-
-    array: np.ndarray
-
-
-class Keyed(NamedTuple):
-    """Some of the values of a table that is spread over the ranks in any way, with their int64 keys."""
-
-    keys: np.ndarray
-    values: np.ndarray
-
-    def at(self, communicator: Communicator, keys: np.ndarray) -> np.ndarray | None:
-        """The values for these keys, or None if some rank asks for a key that the table lacks. Collective."""
-        unknown = np.full(len(keys), np.inf)
-        (least,) = least_by_key(communicator, np.append(self.keys, keys), np.append(self.values, unknown))
-        found = least[len(self.keys) :]
-        return None if communicator.any(np.isinf(found).any()) else found
 
 
 def exists(path: Any, communicator: Communicator) -> bool:

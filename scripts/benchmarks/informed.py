@@ -18,8 +18,8 @@ import petsc_h2
 from benchmarks.grid import laplacian, points
 from benchmarks.launch import heading, row
 from benchmarks.tables import plot
-from petsc_h2.petsc.state import State
-from petsc_h2.precondition.tuning import Tuning
+from petsc_h2.precondition.learned import LearnedHessian
+from petsc_h2.model.tuning import Tuning
 from petsc_h2_apps.common import newton
 from petsc_h2_apps.common.distribute import to_mat
 
@@ -27,8 +27,8 @@ _BUDGET = 2000
 _REACH = 0.1
 _GROUPS = 8
 _PARTS = {
-    "recycling alone": Tuning(splines=False, samples=False),
-    "with the fitted H²": Tuning(samples=False),
+    "recycling alone": Tuning(splines=False, share_for_samples=0),
+    "with the fitted H²": Tuning(share_for_samples=0),
     "with samples": Tuning(),
 }
 
@@ -69,7 +69,7 @@ def _solves(hessian: Hessian, method: str, **options: Any) -> Iterator[int | Non
     pmat, ksp, rng = to_mat(hessian.prior), PETSc.KSP().create(), np.random.default_rng(0)
     amat = PETSc.Mat().createPython(pmat.getSizes(), hessian).setUp()
     petsc_h2.set_coordinates(amat, points(hessian.side, 2))
-    State.tuning, hessian.products, (x, b) = _PARTS.get(method, Tuning()), 0, amat.createVecs()
+    LearnedHessian.tuning, hessian.products, (x, b) = _PARTS.get(method, Tuning()), 0, amat.createVecs()
     ksp.setOperators(amat, pmat)
     ksp.setType("cg")
     ksp.setNormType(ksp.NormType.UNPRECONDITIONED)

@@ -14,11 +14,11 @@ from petsc_h2.api.compress import make_partition
 from petsc_h2.api.operators import in_tree_order, sparse_term
 from petsc_h2.parallel.communicator import ALONE
 from petsc_h2.precondition.adaptive import Adaptive
-from petsc_h2.precondition.monitor import Monitor
+from petsc_h2.model.monitor import Monitor
 from petsc_h2.precondition.policy import History, Solve
 from petsc_h2.precondition.settings import PCSettings
 from petsc_h2.precondition.system import System
-from petsc_h2.precondition.tuning import Tuning
+from petsc_h2.model.tuning import Tuning
 
 _MOST_STEPS, _MOST_ITERATIONS = 40, 1000
 _ARMIJO = 1e-4  # the share of the predicted decrease that a step must achieve

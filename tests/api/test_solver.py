@@ -29,7 +29,7 @@ def test_it_takes_the_products_of_the_pc_and_far_fewer_than_cg():
     x, b = ksp.getOperators()[0].createVecs()
     b.array[:] = B[ROWS]
     ksp.solve(b, x)
-    assert abs(ours - 1 - operator.products) <= 1  # one shows that the function takes blocks
+    assert abs(ours - operator.products) <= 1
     for inverse in (None, aslinearoperator(np.linalg.inv(PENALTY.toarray()))):
         assert cg(MATRIX, B, rtol=1e-8, maxiter=2 * ours, M=inverse)[1]
 
@@ -238,3 +238,35 @@ assert so.minimize(so.rosen, [0, 0, 0], jac=so.rosen_der, hessp=so.rosen_hess_pr
 """
     status, output = run_python("-c", program)
     assert status == 0, output
+
+
+@pytest.mark.parametrize("rtol", [1e-1, 1e-2, 1e-3])
+@pytest.mark.parametrize("returned", [np.float32, np.float64])
+def test_a_loose_tolerance_is_checked_too_where_single_precision_may_lose_it(rtol, returned):
+    root = np.exp(-np.square(PROBLEM.points[:, None] - PROBLEM.points).sum(axis=2) / 0.04).astype(np.float32)
+    penalty, solver = (100 * PENALTY).astype(np.float32), PROBLEM.solver()
+    b = np.random.default_rng(0).standard_normal(N)
+
+    def hessian(v):
+        v = v.astype(np.float32)
+        return (root @ (root @ v) + penalty @ v).astype(returned)
+
+    x = solver.solve(hessian, b, penalty, rtol=rtol)
+    residual = np.linalg.norm(b - root.astype(float) @ (root @ x) - penalty @ x) / np.linalg.norm(b)
+    assert solver.report.converged == (rtol > 1e-3)
+    assert residual <= 1.1 * max(rtol, solver.report.residual)
+
+
+@pytest.mark.parametrize("data", [20, 30, 50])
+def test_few_recycled_directions_do_not_lose_to_the_regularization_alone(data):
+    rows = np.exp(-np.linalg.norm(np.random.default_rng(0).random((data, 1, 2)) - PROBLEM.points, axis=2) / 0.2)
+    matrix, solver, steps = rows.T @ rows + 100 * PENALTY, PROBLEM.solver(recycle=8), []
+    solver.solve(matrix, B, 100 * PENALTY)
+    cg(matrix, B, rtol=1e-6, M=np.linalg.inv(PENALTY.toarray()), callback=steps.append)
+    assert solver.report.converged
+    assert solver.report.products <= len(steps) + 5
+
+
+def test_a_wrong_count_of_points_is_named():
+    with pytest.raises(ValueError, match="points has 400 rows; pass one point for each unknown"):
+        PROBLEM.solver().solve(MATRIX[1:, 1:], B[1:])

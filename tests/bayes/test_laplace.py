@@ -16,6 +16,7 @@ from scipy.stats import multivariate_normal
 import petsc_h2
 from petsc_h2.bayes.acceptance import PosteriorAcceptance
 from petsc_h2.factor import plan
+from petsc_h2.model.tuning import Tuning
 from support import WORLD, Counted, aij, cloud, compress, covariance, entries, graph_laplacian, mine, shell, whole
 
 
@@ -210,11 +211,11 @@ def solved(misfit, regularization, points, options, pc_options, drift=0.0, kind=
 @pytest.mark.slow
 @pytest.mark.mpi
 def test_a_posterior_goes_on_from_the_samples_of_the_pc(options, monkeypatch):
-    monkeypatch.setattr("petsc_h2.precondition.cost_model.CostModel.worth", eager_cost_model())
+    monkeypatch.setattr("petsc_h2.precondition.learned.LearnedHessian.tuning", Tuning(share_for_samples=20.0))
     problem, spent = posterior_problem("informative"), {}
     for name, pc_options, drift in (
         ("none", {"pc_type": "none"}, 0.0),
-        ("adaptive", {"pc_type": "h2"}, 0.0),
+        ("adaptive", {"pc_type": "h2", "ksp_rtol": 1e-3}, 0.0),
         ("moved", {"pc_type": "h2"}, 0.3),
         ("crude", {"pc_type": "h2", "pc_h2_rtol": 1e-2}, 0.0),
         ("tolerance", {"pc_type": "h2", "pc_h2_rtol": 1e-6}, 0.0),
@@ -257,13 +258,6 @@ def test_samples_on_a_strong_partition_do_not_depend_on_the_ranks():
         h = petsc_h2.compress(covariance(points, 0.1)[rows], points[rows], **settings)
         found.append(petsc_h2.Laplace(0.0, h.shift(1.0)).sample(2))
     assert np.allclose(whole(found[0]), found[1], atol=1e-5)
-
-
-def eager_cost_model():
-    """It buys one sketch, whatever that is worth."""
-    from types import SimpleNamespace
-
-    return lambda cost_model, *_: SimpleNamespace(yes=not cost_model.purchases, reason="")
 
 
 @pytest.mark.mpi

@@ -1,13 +1,17 @@
 """The quasi-Newton corrections, against their dense formulas."""
 
+from functools import reduce
+from itertools import repeat
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
 from petsc_h2.api.checks import resolve_communicator
 from petsc_h2.krylov.flexible_cg import FlexibleCG
-from petsc_h2.krylov.limited_memory import LimitedMemory
-from petsc_h2.krylov.structured import Inverse, LowRankTest, inverse_after_bfgs
+from petsc_h2.krylov.memory import LEAST_BATCH, Memory
+from petsc_h2.krylov.updates import bfgs_terms, is_of_low_rank, nystrom_terms, two_loops
+from petsc_h2.krylov.woodbury import Inverse, Terms, woodbury
 
 N = 30
 SEEDS, BATCHES = st.integers(0, 10**6), st.lists(st.integers(1, 5), min_size=1, max_size=5)
@@ -32,75 +36,85 @@ def bfgs(matrix, s, y):
     return matrix - matrix @ s @ np.linalg.solve(s.T @ matrix @ s, s.T @ matrix) + y @ np.linalg.solve(s.T @ y, y.T)
 
 
-@given(SEEDS, BATCHES)
-def test_the_memory_is_bfgs_in_turn(seed, sizes):
-    rng, memory = np.random.default_rng(seed), LimitedMemory(communicator(), N, N)
-    expected = guess = definite(rng)
-    operator = definite(rng)
-    for size in sizes:
-        operator = operator + 0.1 * definite(rng)
-        s = rng.standard_normal((N, size))
-        memory.add(s.T, s.T @ operator)
-        expected = bfgs(expected, s, operator @ s)
-    assert np.allclose(memory.corrected(lambda x: np.linalg.solve(guess, x), expected), np.eye(N))
-
-
-@given(SEEDS, BATCHES, st.integers(5, 25))
-def test_a_full_memory_keeps_the_newest_batch_through_extensions_and_changes(seed, sizes, capacity):
-    rng, memory = np.random.default_rng(seed), LimitedMemory(communicator(), N, capacity)
-    operator = definite(rng)
-    for size in sizes:
-        s, change = rng.standard_normal((size, N)), definite(rng)
-        memory.add(s[:1], s[:1] @ operator)
-        memory.add(s[1:], s[1:] @ operator, extend=True)
-        memory.follow(change.__matmul__, None)
-        operator = operator + change
-    directions, images = memory.pairs
-    assert len(directions) == min(sum(sizes), capacity)
-    assert np.allclose(images, directions @ operator)
-    assert np.allclose(memory.corrected(lambda x: x, operator @ s.T), s.T)
+def filled(rng, sizes, capacity, operators):
+    """A memory with a batch of each size, of one operator after the other, and those batches."""
+    memory, batches = Memory(communicator(), N, capacity), []
+    for size, operator in zip(sizes, operators, strict=False):
+        batches.append((s := rng.standard_normal((N, size)), operator @ s))
+        for direction in s.T:
+            memory.add(direction, operator @ direction)
+        memory.close(np.inf)
+    return memory, batches
 
 
 @given(SEEDS, st.lists(st.integers(1, 12), min_size=1, max_size=8))
-def test_the_structured_update_leaves_the_sparse_part_alone(seed, sizes):
-    rng, memory = np.random.default_rng(seed), LimitedMemory(communicator(), N, 100)
-    sparse, guess, misfit = definite(rng), definite(rng), definite(rng)
-    expected = guess
-    for size in sizes:
-        s = rng.standard_normal((N, size))
-        memory.add(s.T, s.T @ (sparse + misfit))
-        expected = bfgs(expected, s, misfit @ s)
-    solve = inverse_after_bfgs(
-        communicator(), memory, sparse.__matmul__, guess.__matmul__, Inverse(solver(sparse + guess))
-    )
-    assert np.allclose(solve(sparse + expected), np.eye(N), atol=1e-4)
+def test_both_updates_are_bfgs_in_turn_and_one_leaves_the_sparse_part_alone(seed, sizes):
+    rng = np.random.default_rng(seed)
+    sparse, guess = definite(rng), definite(rng)
+    memory, batches = filled(rng, sizes, 100, np.cumsum([definite(rng) for _ in sizes], axis=0))
+    expected = reduce(lambda matrix, batch: bfgs(matrix, *batch), batches, guess)
+    assert np.allclose(two_loops(communicator(), *memory.pairs, memory.batches)(solver(guess))(expected), np.eye(N))
+    terms = bfgs_terms(communicator(), *memory.pairs, memory.dots, memory.batches, guess.__matmul__)
+    assert np.allclose(guess + terms.times(communicator(), np.eye(N)), expected, atol=1e-3)
+    solve = woodbury(communicator(), Inverse(solver(sparse + guess)), terms)
+    assert np.allclose(solve(sparse + expected), np.eye(N), atol=1e-3)
 
 
-@given(SEEDS, st.sampled_from([(9, N), (14, 12)]))
-def test_low_rank_is_found_once_the_directions_outnumber_it(seed, run):
-    rng, (steps, capacity) = np.random.default_rng(seed), run
+@given(SEEDS, BATCHES, st.integers(5, 25))
+def test_a_full_memory_keeps_the_newest_pairs(seed, sizes, capacity):
+    rng = np.random.default_rng(seed)
+    memory, batches = filled(rng, sizes, capacity, repeat(operator := definite(rng)))
+    directions, images = memory.pairs
+    assert np.array_equal(directions, np.hstack([s for s, _ in batches]).T[-capacity:])
+    assert np.allclose(images, directions @ operator)
+    assert np.allclose(memory.dots, directions @ images.T)
+
+
+def test_a_batch_that_overflows_keeps_its_first_pairs_and_its_last():
+    memory = Memory(communicator(), 1, 8)
+    for number in range(500):
+        memory.add(np.array([number]), np.zeros(1))
+    kept = memory.pairs[0][:, 0]
+    assert len(kept) <= LEAST_BATCH
+    assert np.array_equal(kept[np.r_[:32, -32:0]], np.r_[:32, 468:500])
+
+
+def test_an_indefinite_sum_has_no_inverse():
+    terms = Terms(np.eye(N)[:, :2], np.eye(2), np.array([1.0, -1.0]))
+    assert woodbury(communicator(), Inverse(lambda x: 1.01 * x), terms) is None
+    assert woodbury(communicator(), Inverse(lambda x: 0.99 * x), terms) is not None
+
+
+def step(cg, operator, precondition):
+    direction = cg.direction(precondition)
+    assert cg.advance(direction, operator @ direction) is None
+    cg.clean()
+
+
+@given(SEEDS)
+def test_low_rank_is_found_once_the_directions_outnumber_it(seed):
+    rng = np.random.default_rng(seed)
     sparse = definite(rng)
     for rank in (4, N):
-        operator = sparse + 1e4 * definite(rng, rank)
-        pilot = FlexibleCG(communicator(), operator.__matmul__, rng.standard_normal(N), capacity)
-        test = LowRankTest(communicator(), sparse.__matmul__)
-        for _ in range(steps):
-            pilot.step(lambda x: rng.standard_normal(x.shape))
-            passed = test.passes(pilot)
-        assert passed == (rank < N)
-        if passed:
-            assert np.allclose(test.inverse(pilot, Inverse(solver(sparse)))(operator), np.eye(N), atol=1e-3)
+        misfit, cg = 1e4 * definite(rng, rank), FlexibleCG(communicator(), rng.standard_normal(N), N)
+        for _ in range(9):
+            step(cg, sparse + misfit, lambda x: rng.standard_normal(x.shape))
+        images = cg.pairs[0] @ misfit
+        assert is_of_low_rank(dots := cg.pairs[0] @ images.T) == (rank < N)
+        if rank < N:
+            solve = woodbury(communicator(), Inverse(solver(sparse)), nystrom_terms(images, dots))
+            assert np.allclose(solve(sparse + misfit), np.eye(N), atol=1e-3)
 
 
 @given(SEEDS, st.integers(8, N))
-def test_the_pilot_holds_its_solution_whatever_the_preconditioners(seed, capacity):
+def test_cg_holds_its_solution_whatever_the_preconditioners(seed, capacity):
     rng = np.random.default_rng(seed)
     operator, rhs = definite(rng), rng.standard_normal(N)
-    pilot = FlexibleCG(communicator(), operator.__matmul__, rhs, capacity)
+    cg = FlexibleCG(communicator(), rhs, capacity)
     for _ in range(20):
-        assert pilot.step(definite(rng).__matmul__) is None
-    directions, images = pilot.pairs
+        step(cg, operator, definite(rng).__matmul__)
+    directions, images = cg.pairs
     assert len(directions) <= capacity
     assert np.allclose(images, directions @ operator)
     assert np.allclose(images @ directions.T, np.eye(len(images)))
-    assert np.allclose(rhs - images.T @ (directions @ rhs), pilot.residual)
+    assert np.allclose(rhs - images.T @ (directions @ rhs), cg.residual)

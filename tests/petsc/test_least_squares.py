@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 import petsc_h2
 from petsc_h2.petsc.least_squares import regularizer_of
-from support import Counted, aij, dense, mine, shell, whole
+from support import Counted, aij, dense, messages, mine, shell, whole
 
 pytestmark = pytest.mark.mpi
 
@@ -109,3 +109,19 @@ def test_pcapply_in_a_loop_of_the_users_warns_once(options, words, count):
         for _ in range(3):
             pc.apply(x, y)
     assert ["HessianSolver" in str(each.message) for each in caught] == [True] * count
+
+
+def test_a_pc_that_outlives_its_solver_says_so(options):
+    tao = solved(options, "l2pure")[0]
+    pc, (x, y) = tao.getBRGNSubsolver().getKSP().getPC(), tao.getBRGNSubsolver().getHessian()[0].createVecs()
+    tao.destroy()
+    with pytest.raises(PETSc.Error) as caught:
+        pc.apply(x, y)
+    assert "has been destroyed" in messages(caught.value)
+
+
+def test_the_private_structure_is_not_read_on_an_untested_version(options, monkeypatch):
+    monkeypatch.setattr("petsc_h2.petsc.least_squares._TESTED", ((3, 0), (3, 1)))
+    with pytest.warns(RuntimeWarning, match="this version of PETSc"):
+        tao = solved(options, "l2pure")[0]
+    assert regularizer_of(tao.getBRGNSubsolver().getHessian()[0]) is None

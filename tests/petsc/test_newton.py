@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 import petsc_h2
 from newton_problem import PREFIXES, TOLERANCE, N, Objective, run_tao
-from petsc_h2.precondition import tracker
+from petsc_h2.precondition import compressed
 from support import WORLD, Counted, mine, shell, whole
 
 pytestmark = pytest.mark.mpi
@@ -61,7 +61,7 @@ def test_the_matrix_as_used_couples_only_the_free_rows(options):
 
 def test_a_change_of_the_active_set_costs_no_build(options, monkeypatch):
     options["tao_bnk_pc_h2_rtol"] = 1e-5
-    monkeypatch.setattr(tracker, "run_build", builds := Mock(wraps=tracker.run_build))
+    monkeypatch.setattr(compressed, "run_build", builds := Mock(wraps=compressed.run_build))
     objective, _ = run_tao(options, "bnls", attach=True, bounds=(-0.97, 0.97))
     assert builds.call_count == 1
     assert objective.operator.products < 2 * N

@@ -2,7 +2,6 @@
 
 import gc
 import weakref
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,23 +17,49 @@ from support import (
     messages,
     mine,
     relative_error,
-    run_python,
     shell,
 )
 
-HERE = Path(__file__).parent
 
-
-@pytest.mark.parametrize("weight", [1.0, 1e-5])
+@pytest.mark.parametrize("weight", [1.0, 1e-3])
+@pytest.mark.parametrize("rhs", [SMOOTH, ROUGH], ids=["smooth", "rough"])
 @pytest.mark.parametrize(("kind", "norm"), [("cg", None), ("cg", "NATURAL"), ("gmres", None), ("minres", None)])
-def test_the_bound_holds_in_norms_that_depend_on_the_pc(kind, norm, weight):
-    ours, none = Counted(MISFIT + weight * PENALTY), Counted(MISFIT + weight * PENALTY)
-    x = solve(ksp := make_ksp(ours, weight * PENALTY, "h2", kind, norm), SMOOTH)
-    solve(make_ksp(none, weight * PENALTY, "none", kind, norm), SMOOTH)
-    assert ksp.getConvergedReason() > 0
-    assert ksp.getIterationNumber() <= 3
-    assert relative(ours.matrix @ x - SMOOTH, SMOOTH) <= 2e-5
-    assert ours.products <= 1.1 * none.products + 20
+def test_in_a_norm_that_depends_on_it_the_pc_is_as_accurate_as_cholesky(kind, norm, rhs, weight):
+    matrix = MISFIT + weight * PENALTY
+    truth = np.linalg.solve(matrix, rhs)
+    x = solve(ksp := make_ksp(Counted(matrix), weight * PENALTY, "h2", kind, norm), rhs)
+    rival = solve(make_ksp(Counted(matrix), weight * PENALTY, "cholesky", kind, norm), rhs)
+    assert ksp.getConvergedReason() == ksp.ConvergedReason.CONVERGED_RTOL
+    assert relative(matrix @ x - rhs, rhs) <= 1.05e-5
+    assert relative(x - truth, truth) <= max(2 * relative(rival - truth, truth), 1e-5)
+
+
+@pytest.mark.parametrize("limit", [1, 2, 5, 30])
+@pytest.mark.parametrize(("kind", "norm"), [("cg", None), ("cg", "UNPRECONDITIONED"), ("stcg", None), ("gmres", None)])
+def test_the_limit_on_iterations_bounds_the_products_and_none_is_lost(kind, norm, limit):
+    ksp = make_ksp(operator := Counted(MISFIT + PENALTY), kind=kind, norm=norm, rtol=1e-12)
+    ksp.setTolerances(max_it=limit)
+    x = solve(ksp, SMOOTH)
+    assert (ksp.getConvergedReason(), operator.products, ksp.getTolerances()[3]) == (-3, limit, limit)
+    if limit > 2:
+        solver = petsc_h2.HessianSolver(POINTS, max_products=limit - 1)
+        solver.solve(operator.matrix, SMOOTH, PENALTY, rtol=1e-12)
+        assert SMOOTH @ x - x @ operator.matrix @ x / 2 >= 0.99 * solver.report.decrease
+
+
+def test_the_limit_holds_on_an_indefinite_system_too():
+    ksp = make_ksp(operator := Counted(MISFIT - 0.01 * np.eye(N)), kind="gmres")
+    ksp.setTolerances(max_it=25)
+    for _ in range(2):
+        operator.products = 0
+        solve(ksp, ROUGH)
+        assert operator.products <= 25
+
+
+def test_pipelcg_is_refused():
+    with pytest.raises(PETSc.Error) as caught:
+        solve(make_ksp(Counted(MISFIT + PENALTY), kind="pipelcg"), SMOOTH)
+    assert "use -ksp_type pipecg" in messages(caught.value)
 
 
 def test_a_penalty_does_not_pass_for_convergence_in_the_default_norm():
@@ -44,11 +69,11 @@ def test_a_penalty_does_not_pass_for_convergence_in_the_default_norm():
     assert relative(solve(make_ksp(Counted(MISFIT + penalty), penalty), rhs) - truth, truth) <= 1e-3
 
 
-def test_with_no_norm_the_pilot_takes_only_spare_steps():
-    ksp = make_ksp(operator := Counted(MISFIT + PENALTY), norm="NONE", rtol=1e-14)
+def test_with_no_norm_it_spends_the_limit():
+    ksp = make_ksp(operator := Counted(MISFIT + PENALTY), norm="NONE", rtol=0.1)
     ksp.setTolerances(max_it=10)
     solve(ksp, ROUGH)
-    assert 10 < operator.products <= 1.1 * 10 + 20
+    assert operator.products == 10
 
 
 @pytest.mark.parametrize("tolerance", [None, 1e-9])
@@ -152,16 +177,14 @@ def test_pipelined_methods_descend_too(kind):
 
 
 @pytest.mark.parametrize("kind", ["cg", "gmres", "minres"])
-def test_the_bound_holds_over_a_run_of_loose_solves(kind):
-    counts = []
-    for pc in ("h2", "none"):
-        ksp = make_ksp(operator := Counted(MISFIT), 100 * PENALTY, pc, kind, rtol=0.1)
-        for step in range(8):
-            operator.matrix = 3**step * MISFIT + 100 * PENALTY
-            ksp.getOperators()[0].assemble()
-            solve(ksp, operator.matrix @ np.random.default_rng(step).standard_normal(N))
-        counts.append(operator.products)
-    assert counts[0] <= 1.1 * counts[1] + 20
+def test_every_solve_in_a_run_of_loose_ones_meets_its_tolerance(kind):
+    ksp = make_ksp(operator := Counted(MISFIT), 100 * PENALTY, "h2", kind, rtol=0.1)
+    for step in range(8):
+        operator.matrix = 3**step * MISFIT + 100 * PENALTY
+        ksp.getOperators()[0].assemble()
+        rhs = operator.matrix @ np.random.default_rng(step).standard_normal(N)
+        assert relative(operator.matrix @ solve(ksp, rhs) - rhs, rhs) <= 0.105
+        assert ksp.getIterationNumber() == 1
 
 
 @pytest.mark.parametrize("use", ["learn", "tolerance", "reuse"])
@@ -245,26 +268,18 @@ def test_a_steered_solve_names_a_nonsymmetric_operator_and_leaves_its_vectors_fr
     b.set(1.0)
 
 
-@pytest.mark.parametrize("tolerance", ["", "-pc_h2_rtol 1e-6"])
-def test_ctrl_c_is_a_keyboard_interrupt(tolerance):
-    """In a process of its own, since a stray one would end the test run."""
-    script = f"""if True:
-        from test_pc_defaults import *
-        PETSc.Options().insertString("{tolerance}")
-        ksp = make_ksp(operator := Failing(MISFIT + PENALTY))
-        operator.error, operator.at = KeyboardInterrupt(), 5
-        for call in (lambda: solve(ksp, ROUGH), lambda: petsc_h2.get_matrix(ksp.pc)) * 3:
-            try:
-                call()
-            except KeyboardInterrupt:
-                print("interrupted")
-        operator.error = None
-        print("error", relative(operator.matrix @ solve(ksp, ROUGH) - ROUGH, ROUGH) < 1e-4)
-    """
-    status, output = run_python(
-        "-c", "import signal; signal.signal(2, signal.default_int_handler)\n" + script, cwd=HERE
-    )
-    assert (status, output.split()) == (0, ["interrupted"] * 6 + ["error", "True"])
+@pytest.mark.parametrize("tolerance", [None, 1e-6])
+def test_ctrl_c_ends_the_solve_and_leaves_the_ksp_usable(options, tolerance):
+    if tolerance:
+        options["pc_h2_rtol"] = tolerance
+    ksp = make_ksp(operator := Failing(MISFIT + PENALTY))
+    operator.error, operator.at = KeyboardInterrupt(), 5
+    for _ in range(3):
+        with pytest.raises((KeyboardInterrupt, PETSc.Error)) as caught:
+            solve(ksp, ROUGH)
+        assert isinstance(caught.value.__cause__ or caught.value, KeyboardInterrupt)
+    operator.error = None
+    assert relative(operator.matrix @ solve(ksp, ROUGH) - ROUGH, ROUGH) < 1e-4
 
 
 @pytest.mark.parametrize("tolerance", [None, 1e-6])

@@ -47,6 +47,7 @@ class Case:
     norm: str
     singular: bool
     guess: bool
+    rough: bool  # whether the right-hand side is random, and not the image of a random solution
     scale: float
     storage: str | None  # of Pmat
     tolerance: bool
@@ -62,6 +63,7 @@ def cases(draw):
         draw(st.sampled_from(NORMS[kind])),
         draw(st.booleans()),
         draw(st.booleans()) and kind != "minres",  # which then tests its tolerance in two norms at once, with any PC
+        draw(st.booleans()),
         draw(st.sampled_from([1.0, 1e-9, 1e9])),
         draw(st.sampled_from(["aij", "baij", "sbaij", "sell", None])),
         draw(st.sampled_from([False, False, True])),
@@ -102,24 +104,35 @@ class Problem:
         self.misfit = self.case.scale * 10 ** self.rng.uniform(-2, 2) * half.T @ half
         self.operator.matrix = self.misfit + self.penalty
 
-    def ksp(self, pc):
+    def ksp(self):
         ksp = PETSc.KSP().create()
         ksp.setOperators(self.amat, self.pmat)
         ksp.setType(self.case.kind)
         ksp.setNormType(getattr(ksp.NormType, self.case.norm.upper()))
         ksp.setTolerances(rtol=RTOL, max_it=1000)
         ksp.setInitialGuessNonzero(self.case.guess)
-        if isinstance(pc, str):
-            ksp.pc.setType(pc)
-        else:
-            ksp.pc.setType("python")
-            ksp.pc.setPythonContext(pc)
+        ksp.pc.setType("h2")
         ksp.setFromOptions()
         return ksp
 
-    def is_solved_by(self, x, rhs, truth):
+    def errors(self, x, rhs, truth):
+        """The relative error of x, and its relative residual."""
         error, residual = (np.linalg.norm(self.centre @ each) for each in (x - truth, self.operator.matrix @ x - rhs))
-        return error <= 3e3 * RTOL * np.linalg.norm(truth) and residual <= 1e3 * RTOL * np.linalg.norm(rhs)
+        return np.array([error / np.linalg.norm(truth), residual / np.linalg.norm(rhs)])
+
+    def steps_of_cg(self, inverse, rhs, start, truth, errors):
+        """The products that CG with this preconditioner takes to be as accurate, in both ways."""
+        matrix, x = self.operator.matrix, start
+        r = self.centre @ (rhs - matrix @ x)
+        p = z = inverse @ r
+        for step in range(20 * N):
+            if (self.errors(x, rhs, truth) <= np.maximum(errors, 1e-3 * RTOL)).all():
+                return step
+            q, slope = matrix @ p, r @ z
+            x, r = x + slope / (p @ q) * p, self.centre @ (r - slope / (p @ q) * q)
+            z = inverse @ r
+            p = z + r @ z / slope * p
+        return np.inf
 
     def solve(self, ksp, rhs, start):
         """The solution and the products."""
@@ -129,34 +142,29 @@ class Problem:
         return whole(x.array_r), self.operator.products - before
 
 
-class DenseInverse:
-    def __init__(self, matrix):
-        self.inverse = np.linalg.pinv(matrix, 1e-10, hermitian=True)
-
-    def apply(self, pc, x, y):
-        y.array[:] = (self.inverse @ whole(x.array_r))[mine(N)]
-
-
 def check(case):
     problem, options = Problem(case), PETSc.Options()
     operator, rng = problem.operator, problem.rng
     if case.tolerance:
         options["pc_h2_rtol"] = 1e-8
     try:
-        ksp = problem.ksp("h2")
+        ksp = problem.ksp()
         for event in ["same", *case.events]:
             rhs = rng.standard_normal(N)  # with a part in the null space
             happen(event, problem, ksp, rhs)
+            rhs = rhs if case.rough else operator.matrix @ rhs
             truth = np.linalg.pinv(operator.matrix, 1e-12, hermitian=True) @ rhs
             start = case.guess * (truth + 0.01 * rng.standard_normal(N) * abs(truth).max())
             x, products = problem.solve(ksp, rhs, start)
             assert ksp.getConvergedReason() > 0, event
-            assert problem.is_solved_by(x, rhs, truth), event
+            error, residual = errors = problem.errors(x, rhs, truth)
+            # A norm that has the PC in it comes close to the error. With a tolerance, it alone decides.
+            assert error <= (30 if case.norm == "unpreconditioned" else 3) * RTOL, event
+            assert residual <= (5 if case.tolerance else 1.05) * RTOL, event
             if not case.tolerance:
-                rivals = ["none", *[DenseInverse(problem.penalty.toarray())] * bool(case.storage)]
-                outcomes = [problem.solve(problem.ksp(pc), rhs, start) for pc in rivals]
-                best = min((count for y, count in outcomes if problem.is_solved_by(y, rhs, truth)), default=np.inf)
-                assert products <= 1.1 * best + 20, event
+                rivals = [np.eye(N), *[np.linalg.pinv(problem.penalty.toarray(), 1e-10)] * bool(case.storage)]
+                best = min(problem.steps_of_cg(each, rhs, start, truth, errors) for each in rivals)
+                assert products <= 1.1 * best + 20 < np.inf, event
     finally:
         options.delValue("pc_h2_rtol")
 
@@ -203,4 +211,4 @@ def test_the_answer_the_descent_and_the_count(case):
 
 @pytest.mark.mpi
 def test_one_long_history_on_any_ranks():
-    check(Case("cg", "preconditioned", True, True, 1e9, "sbaij", False, ["exception", "indefinite", "reset"], 0))
+    check(Case("cg", "preconditioned", True, True, True, 1e9, "sbaij", False, ["exception", "indefinite", "reset"], 0))

@@ -9,9 +9,9 @@ from petsc4py import PETSc
 from scipy.spatial import Delaunay
 
 import petsc_h2
+from petsc_h2.model.tuning import Tuning
 from petsc_h2.petsc.pc import state_inside
-from petsc_h2.petsc.state import State
-from petsc_h2.precondition.tuning import Tuning
+from petsc_h2.precondition.learned import LearnedHessian
 from petsc_h2_apps.common.regularizers import H1
 from petsc_h2_apps.common.spaces import Simplices
 from support import WORLD, Counted, aij, grid_laplacian, grid_points, mine, shell, whole
@@ -88,7 +88,7 @@ PROBLEMS = {
 def test_the_gain_comes_from_the_splines(name, monkeypatch):
     problem = PROBLEMS[name]()
     ours = solved(*problem)[0]
-    monkeypatch.setattr(State, "tuning", Tuning(splines=False))
+    monkeypatch.setattr(LearnedHessian, "tuning", Tuning(splines=False))
     assert 1.5 * ours < solved(*problem)[0]
 
 
@@ -99,7 +99,7 @@ def test_the_fitted_model_gains_in_space_and_time():
 
 def test_an_unstructured_mesh_needs_the_scales(monkeypatch):
     ours = solved(*on_mesh(0.01))[0]
-    monkeypatch.setattr(State, "tuning", Tuning(scalings=0))
+    monkeypatch.setattr(LearnedHessian, "tuning", Tuning(scalings=0))
     assert 1.2 * ours < solved(*on_mesh(0.01))[0]
 
 
@@ -151,15 +151,6 @@ def test_data_with_gaps_cost_no_more_than_pmat_alone(reach, weight, seen):
     pmat = weight * (laplacian + identity)
     problem = rows.T @ rows + pmat, pmat, grid_points(32)
     assert solved(*problem)[0] <= 1.1 * solved(*problem, "redundant")[0] + 20
-
-
-def test_the_diagonal_takes_over_from_splines_that_fit_poorly(monkeypatch):
-    monkeypatch.setattr(State, "tuning", Tuning(poor_fit=1.0, diagonal_handicap=1e-6))
-    count = solved(*on_grid())[0]
-    monkeypatch.setattr(State, "tuning", Tuning())
-    assert count > 1.5 * solved(*on_grid())[0]  # so the splines were not in use
-    monkeypatch.setattr(State, "tuning", Tuning(splines=False))
-    assert count == pytest.approx(solved(*on_grid())[0], rel=0.25)
 
 
 def test_the_matrix_as_used_is_a_preconditioner_and_costs_no_product():

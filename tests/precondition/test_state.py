@@ -1,6 +1,5 @@
 """Restarts from a stored state, against the run that was never interrupted."""
 
-from dataclasses import replace
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -13,13 +12,14 @@ import petsc_h2
 from newton_problem import run_tao
 from own_loop import Problem
 from petsc_h2.api import solver as solver_module
-from petsc_h2.precondition.tuning import Tuning
+from petsc_h2.model.tuning import Tuning
+from petsc_h2.precondition.learned import LearnedHessian
 from support import COMM, WORLD, Counted, aij, mine, shell
 
 PROBLEM = Problem()
 N, ROWS = PROBLEM.n, mine(PROBLEM.n)
 RELEASED = Path(__file__).parents[1] / "data" / "version1.state"
-EAGER = replace(Tuning(), payback=0.1, share_at_risk=10.0, least_samples=100, least_rate=0.0)  # it buys samples at once
+EAGER = Tuning(share_for_samples=4.0, least_samples=100)  # it buys samples at once
 
 
 @pytest.fixture
@@ -35,7 +35,7 @@ def loaded(path, n=N, **options):
 @pytest.mark.parametrize("case", ["plain", "samples", "bounds"])
 def test_a_loaded_solver_goes_on_as_the_saved_one(path, monkeypatch, case):
     if case == "samples":
-        monkeypatch.setattr(solver_module, "Tuning", lambda: EAGER)
+        monkeypatch.setattr(LearnedHessian, "tuning", EAGER)
     more = {"free": (PROBLEM.points[:, 1] > 0.3)[ROWS]} if case == "bounds" else {}
     solver = PROBLEM.solver(recycle=40)
     counts = [PROBLEM.products(solver, step, **more) for step in range(2)]

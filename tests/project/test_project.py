@@ -24,6 +24,7 @@ LAYERS = [
     "factor",
     "schulz",
     "krylov",
+    "model",
     "precondition",
     "api",
     "bayes",

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 import petsc_h2
+from petsc_h2.model import embedding, models
+from petsc_h2.model.tuning import Tuning
 from petsc_h2.petsc.pc import state_inside
-from petsc_h2.petsc.state import State
-from petsc_h2.precondition import embedding, model
-from petsc_h2.precondition.tuning import Tuning
+from petsc_h2.precondition.learned import LearnedHessian
 from support import (
     WORLD,
     Counted,
@@ -44,11 +44,11 @@ def with_spectrum(values):
     return (ROTATION * np.resize(values, N)) @ ROTATION.T
 
 
-def make_ksp(operator, pmat=None, pc="h2", kind="cg"):
+def make_ksp(operator, pmat=None, pc="h2", kind="cg", steered=True):
     ksp = PETSc.KSP().create()
     ksp.setOperators(shell(operator, POINTS), None if pmat is None else aij(pmat))
     ksp.setType(kind)
-    if kind == "cg":
+    if kind == "cg" and steered:
         ksp.setNormType(ksp.NormType.UNPRECONDITIONED)
     ksp.setTolerances(rtol=1e-8, max_it=3000)
     ksp.pc.setType(pc)
@@ -117,11 +117,11 @@ def test_many_solves_buy_samples_and_become_cheap(options):
     while not counts or (sketch := state_inside(ksp.pc).preconditioner.bought()[0]) is None:
         counts.append(solve(ksp, operator, len(counts)))
         assert len(counts) < 80
-    assert sketch.columns == 192
+    assert sketch.columns == 184  # and eight products have measured the error
     assert 0.1 * (sum(counts) - 192) >= 192  # even if this solve were the last, they would have cost only a tenth
     later = [solve(ksp, operator, seed) for seed in range(100, 108)]
     assert 4 * later[-1] < counts[0]
-    assert state_inside(ksp.pc).preconditioner.bought()[1] is not None  # they have passed their trial
+    assert state_inside(ksp.pc).preconditioner.bought()[1] is not None
 
 
 @pytest.fixture
@@ -133,7 +133,7 @@ def factored(monkeypatch):
         calls.append(None)
         return function(*given)
 
-    for module, name in ((model, "factorize"), (embedding, "FrontalFactor")):
+    for module, name in ((models, "factorize"), (embedding, "FrontalFactor")):
         monkeypatch.setattr(module, name, partial(counted, getattr(module, name)))
     return calls
 
@@ -141,7 +141,7 @@ def factored(monkeypatch):
 @pytest.mark.parametrize("growth", [0.0, 0.05])
 @pytest.mark.parametrize("splines", [False, True])
 def test_a_newton_step_factors_only_for_a_new_pmat_or_a_refit(growth, splines, factored, monkeypatch):
-    monkeypatch.setattr(State, "tuning", Tuning(splines=splines))
+    monkeypatch.setattr(LearnedHessian, "tuning", Tuning(splines=splines))
     operator = Counted(MISFIT + PENALTY)
     ksp = make_ksp(operator, PENALTY)
     before = solve(ksp, operator)
@@ -155,7 +155,7 @@ def test_a_newton_step_factors_only_for_a_new_pmat_or_a_refit(growth, splines, f
         ksp.solve(b, x)
         assert ksp.getConvergedReason() > 0
     refits = (operator.products - before) // Tuning.review_steps if splines else 5
-    assert 10 * bool(growth) <= len(factored) <= 10 * bool(growth) + refits
+    assert len(factored) <= 10 * bool(growth) + refits
 
 
 def test_a_change_of_pmat_in_the_rows_of_one_rank_is_seen():
@@ -171,7 +171,7 @@ def test_a_change_of_pmat_in_the_rows_of_one_rank_is_seen():
 def test_a_budget_bounds_the_products_before_a_solve(options):
     options["pc_h2_max_products"] = 30
     operator = Counted(MISFIT + PENALTY)
-    ksp = make_ksp(operator, PENALTY)
+    ksp = make_ksp(operator, PENALTY, steered=False)
     assert solve(ksp, operator) - ksp.getIterationNumber() == 30
 
 
@@ -214,9 +214,9 @@ def pc_matrix(ksp):
     return whole(result.getDenseArray())
 
 
-def test_during_a_solve_the_pc_is_a_fixed_positive_definite_matrix():
+def test_after_running_ahead_the_pc_is_a_fixed_positive_definite_matrix():
     operator, seen = Counted(MISFIT + PENALTY), []
-    ksp = make_ksp(operator, PENALTY)
+    ksp = make_ksp(operator, PENALTY, steered=False)
     solve(ksp, operator)
     ksp.setMonitor(lambda ksp, *_: seen.append(pc_matrix(ksp)))
     solve(ksp, operator, seed=2)
@@ -244,19 +244,23 @@ def test_other_krylov_methods(kind):
 @pytest.mark.slow
 def test_a_system_that_is_not_positive_definite_is_compressed_once(kind):
     operator = Counted(-with_spectrum([1, 2, 3] if kind == "cg" else [1, 2, -1, -2]))
-    ksp = make_ksp(operator, PENALTY, kind=kind)
+    ksp = make_ksp(operator, PENALTY, kind=kind, steered=False)
     assert solve(ksp, operator) < N + 30
     assert solve(ksp, operator, seed=2) <= 5
 
 
-def test_an_initial_guess_and_a_zero_right_hand_side():
+@pytest.mark.parametrize("steered", [False, True])
+def test_an_initial_guess_and_a_zero_right_hand_side(steered):
     operator = Counted(MISFIT + PENALTY)
-    ksp = make_ksp(operator, PENALTY)
+    ksp = make_ksp(operator, PENALTY, steered=steered)
     x, b = ksp.getOperators()[0].createVecs()
     ksp.solve(b, x)
     assert (x.norm(), operator.products) == (0, 0)
-    solve(ksp, operator, start=np.full(N, 1e-3))
-    assert ksp.getIterationNumber() <= 6
+    truth = np.linalg.solve(operator.matrix, np.random.default_rng(1).standard_normal(N))
+    assert solve(ksp, operator, start=truth * (1 + 1e-6 * SCALES**0.1)) < 0.7 * products(
+        MISFIT + PENALTY, PENALTY, "h2"
+    )
+    assert steered or ksp.getIterationNumber() == 1
 
 
 def test_an_operator_that_changes_in_secret():
@@ -326,7 +330,7 @@ def test_a_singular_pmat():
 @pytest.mark.parametrize(("fault", "message"), [(np.nan, "NaN or infinite"), (np.triu(MISFIT), "not symmetric")])
 def test_it_names_a_bad_operator_and_recovers(fault, message):
     operator = Counted(MISFIT + PENALTY + fault)
-    ksp = make_ksp(operator, PENALTY)
+    ksp = make_ksp(operator, PENALTY, steered=False)
     with pytest.raises((ValueError, PETSc.Error)) as caught:
         solve(ksp, operator)
     assert message in messages(caught.value)

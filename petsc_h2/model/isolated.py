@@ -1,4 +1,4 @@
-"""The rows in which ``Amat − Pmat`` has no entry but its diagonal one, such as those of Dirichlet conditions.
+"""The rows in which ``B`` has no entry but its diagonal one, such as those of Dirichlet conditions.
 
 A smooth model would smear them into their neighbours. Their images are a fixed multiple of the directions.
 """
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from petsc_h2.backend.base import Array
-from petsc_h2.precondition.window import Pairs, row_dots
+from petsc_h2.model.pairs import Pairs, row_dots
 
 _FAINT = 1e-6  # not zero, so that the model stays positive definite and its fit never divides by zero
 _ROUNDING = 1e-8  # a row is isolated if a multiple of the directions misses its images by under this share

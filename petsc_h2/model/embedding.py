@@ -16,7 +16,7 @@ from petsc_h2.backend.blocks import ranges
 from petsc_h2.factor.dissection import Dissection, Pattern
 from petsc_h2.factor.frontal import FrontalFactor
 from petsc_h2.matrix.sparse import SparseTerm
-from petsc_h2.precondition.splines import Splines
+from petsc_h2.model.splines import Splines
 from petsc_h2.tree.partition import Partition
 
 

@@ -8,17 +8,15 @@ from scipy.spatial.distance import pdist
 
 from petsc_h2.factor.pivots import NotPositiveDefinite
 from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.model.embedding import Embedding
+from petsc_h2.model.fields import fields_of
+from petsc_h2.model.fitting import Fitter, Weights
+from petsc_h2.model.known import Known
+from petsc_h2.model.landmarks import graph_points
+from petsc_h2.model.pairs import Pairs
+from petsc_h2.model.scales import smoothing_scales, units_shown_by
+from petsc_h2.model.splines import Splines
 from petsc_h2.parallel.communicator import communicator_of
-from petsc_h2.precondition.cost_model import CostModel
-from petsc_h2.precondition.embedding import Embedding
-from petsc_h2.precondition.fields import fields_of
-from petsc_h2.precondition.fitting import Fitter, Weights
-from petsc_h2.precondition.landmarks import graph_points
-from petsc_h2.precondition.scales import smoothing_scales, units_shown_by
-from petsc_h2.precondition.splines import Splines
-from petsc_h2.precondition.system import System
-from petsc_h2.precondition.tuning import Tuning
-from petsc_h2.precondition.window import Window
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.partition import Partition
 from support import WORLD, cloud, graph_laplacian, grid_laplacian, grid_points, mine, whole
@@ -50,8 +48,8 @@ class Mesh:
     def dense(self, operator):
         return self.back(operator(self.into(np.eye(self.n))))
 
-    def system(self):
-        return System(self.partition, None, self.sparse, True, None, self.points)
+    def known(self):
+        return Known(self.partition, self.points, self.sparse, True)
 
 
 def test_the_atoms_are_b_splines():
@@ -98,16 +96,15 @@ def test_the_factor_inverts_the_model_with_any_sparse_term(name):
 
 def test_the_fit_finds_a_matrix_of_its_own_kind_from_a_few_products():
     mesh = Mesh(grid_points(24), 1e-3 * grid_laplacian(24))
-    system, window = mesh.system(), Window(mesh.tree, 16)
-    fitter, ones = Fitter(system, 2.0), np.ones(mesh.tree.local_size)
+    known = mesh.known()
+    fitter, ones = Fitter(known, 2.0), np.ones(mesh.tree.local_size)
     truth = Weights(ones, 0.01 * np.exp(3 * mesh.points[:, 0]), 2.0**fitter.splines.level_of)
     hessian = mesh.dense(lambda x: fitter.product(truth, x) + mesh.sparse @ x)
     directions = np.linalg.solve(np.linalg.cholesky(hessian).T, np.random.default_rng(0).standard_normal((mesh.n, 16)))
-    window.observe(system, mesh.into(directions).T, mesh.into(hessian @ directions).T)
-    pairs = window.pairs(system)
+    pairs = Pairs.of(known, mesh.into(directions).T, fitter.product(truth, mesh.into(directions)).T)
     weights, losses = fitter.first(pairs), []
     for _ in range(25):
-        solve = fitter.factor(system, 1.0, weights).solve
+        solve = fitter.factor(known, 1.0, weights).solve
         solved, applied = (
             solve(pairs.images),
             fitter.product(weights, pairs.directions) + mesh.sparse @ pairs.directions,
@@ -156,17 +153,3 @@ def test_a_graph_gives_back_its_points(side, dim):
 def test_a_graph_with_no_large_part_gives_none():
     mesh = Mesh(cloud(200), sp.block_diag([graph_laplacian(cloud(10))] * 20))
     assert graph_points(mesh.partition, mesh.sparse) is None
-
-
-def test_the_ledger_buys_only_what_is_a_small_risk_and_has_been_missed():
-    def spent_before_buying(steps, sample_cost=1):
-        cost_model = CostModel(10**6, 96, Tuning())
-        while cost_model.krylov < 5000 and not cost_model.worth(200, sample_cost).yes:
-            cost_model.begin_solve(1.0)
-            for step in range(steps):
-                cost_model.record(0.5**step)
-        return cost_model.krylov
-
-    assert spent_before_buying(50) == 2000
-    assert spent_before_buying(50, sample_cost=1 / 4) == 500
-    assert spent_before_buying(5) == 5000

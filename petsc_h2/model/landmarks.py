@@ -12,8 +12,8 @@ from petsc_h2.backend.devices import to_host
 from petsc_h2.factor.dissection import Dissection, Pattern
 from petsc_h2.factor.frontal import FrontalFactor
 from petsc_h2.matrix.sparse import SparseTerm
-from petsc_h2.precondition.fields import graph_parts
-from petsc_h2.precondition.splines import FIELD_BITS
+from petsc_h2.model.fields import graph_parts
+from petsc_h2.model.splines import FIELD_BITS
 from petsc_h2.tree.partition import Partition
 
 _LANDMARKS = 16  # each costs a sparse solve; three axes need four, and the rest average out the graph's errors

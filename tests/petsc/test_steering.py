@@ -4,39 +4,23 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from petsc_h2.parallel.communicator import ALONE
-from petsc_h2.petsc.state import State
-from petsc_h2.precondition.steering import Steering
-from petsc_h2.precondition.tuning import Tuning
-from scattered import IDENTITY, LAPLACIAN, MISFIT, PENALTY, ROUGH, make_ksp, relative, solve
-from support import Counted, aij, grid_laplacian, grid_points, shell
-
-
-def test_cg_takes_any_directions_that_it_is_steered_to():
-    rng, matrix = np.random.default_rng(0), MISFIT + IDENTITY
-    x, r, p, last, steering = 0 * ROUGH, ROUGH, 0 * ROUGH, 1.0, Steering(ALONE, ROUGH)
-    for _ in range(10):
-        wanted = r + 0.01 * rng.standard_normal(len(r)) * abs(r).max()
-        z = steering.answer_for(wanted)
-        p, last = z + r @ z / last * p, r @ z
-        assert relative(p - wanted, wanted) < 1e-10
-        length = last / (p @ matrix @ p)
-        x, r = x + length * p, r - length * matrix @ p
-        step, image = steering.step_to(x, r)
-        assert relative(matrix @ step - image, image) < 1e-3
-    assert steering.step_to(x, r) is None
+import petsc_h2
+from scattered import IDENTITY, LAPLACIAN, MISFIT, PENALTY, POINTS, ROUGH, N, make_ksp, relative, solve
+from support import COMM, Counted, aij, grid_laplacian, grid_points, mine, shell
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("kind", ["stcg", "nash"])
-def test_the_method_makes_every_product_and_takes_no_more_than_a_pilot(monkeypatch, kind):
-    ksp = make_ksp(steered := Counted(MISFIT + 100 * PENALTY), 100 * PENALTY, kind=kind, rtol=1e-9)
+@pytest.mark.parametrize("kind", ["stcg", "nash", "cg"])
+def test_the_method_makes_every_product_and_takes_no_more_than_our_own_cg(kind):
+    ksp = make_ksp(steered := Counted(MISFIT + 100 * PENALTY), 100 * PENALTY, "h2", kind, "UNPRECONDITIONED", 1e-9)
     ksp.setMonitor(lambda ksp, *_: ksp.pc.apply(*reversed([ksp.getSolution().duplicate(), ksp.getRhs()])))
     assert relative(steered.matrix @ solve(ksp, ROUGH) - ROUGH, ROUGH) <= 1.01e-9
     assert steered.products == ksp.getIterationNumber()
-    monkeypatch.setattr(State, "tuning", Tuning(steering=False))
-    solve(make_ksp(ahead := Counted(steered.matrix), 100 * PENALTY, kind=kind, rtol=1e-9), ROUGH)
-    assert steered.products <= ahead.products
+    solver = petsc_h2.HessianSolver(POINTS[mine(N)], comm=COMM)
+    solver.solve(steered.matrix[mine(N)], ROUGH[mine(N)], 100 * PENALTY[mine(N)], rtol=1e-9)
+    assert steered.products <= solver.report.products
+    solve(ksp, ROUGH)
+    assert ksp.getIterationNumber() <= 2  # so it has learned every step, the last too
 
 
 def test_it_stops_at_the_trust_radius(options):

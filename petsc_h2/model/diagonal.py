@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from petsc_h2.backend.base import Array
-from petsc_h2.precondition.window import Pairs, column_dots, row_dots
+from petsc_h2.model.pairs import Pairs, column_dots, row_dots
 from petsc_h2.tree.cluster import ClusterTree
 
 _RANGE = 1e4  # no patch is this many times above or below the others
@@ -30,7 +30,7 @@ class Patches:
         members = np.ones(len(patches)), np.arange(len(patches)), np.append(0, np.cumsum(sizes))
         self._sums = tree.backend.sparse(sp.csr_array(members, shape=(len(sizes), len(patches))))
 
-    def diagonal(self, pairs: Pairs) -> Array:
+    def diagonal(self, pairs: Pairs, doubt: float) -> Array:
         """A ``(local_size,)`` diagonal that takes the directions to about their `rest`.
 
         It is flat unless it varies by more than chance.
@@ -44,7 +44,9 @@ class Patches:
         count, logarithms = communicator.sum(np.stack([weights.sum(), weights @ np.log(np.where(shape > 0, shape, 1))]))
         usual = np.exp(logarithms / count) if count else 1.0
         shape = np.where(below > 0, np.clip(shape / usual, 1 / _RANGE, _RANGE), 1.0)
-        chance = max(_CHANCE if len(sizes) > _FEW else _CHANCE_OF_FEW, 2 / np.sqrt(self._usual_size * len(sizes)))
+        chance = max(
+            doubt, _CHANCE if len(sizes) > _FEW else _CHANCE_OF_FEW, 2 / np.sqrt(self._usual_size * len(sizes))
+        )
         if communicator.sum(self._sizes @ np.square(np.log(shape))) < self._n * chance**2:
             shape = np.ones_like(shape)
         shape = shape[self._patches]

@@ -1,4 +1,4 @@
-"""The diagonal ``S`` in ``Amat − Pmat ≈ S K S``, where the kernel ``K`` is smooth.
+"""The diagonal ``S`` in ``B ≈ S K S``, where the kernel ``K`` is smooth.
 
 It holds the units of the unknowns, and the volumes of an unstructured mesh. Both vary from one point to the next, and
 splines that ignore them are rough beside the operator, however smooth they are in space.
@@ -10,7 +10,7 @@ import numpy as np
 
 from petsc_h2.backend.base import Array
 from petsc_h2.matrix.sparse import SparseTerm
-from petsc_h2.precondition.splines import Splines
+from petsc_h2.model.splines import Splines
 
 # Damped Jacobi smooths out whatever varies from point to point. These steps remove it to many digits.
 _JACOBI_STEPS, _DAMPING = 40, 0.6

@@ -1,11 +1,11 @@
-"""The fit of ``Amat − Pmat ≈ S (D + Σ θⱼ bⱼ bⱼᵀ) S`` to Krylov products, where the ``bⱼ`` are the atoms of `Splines`.
+"""The fit of ``B ≈ S (D + Σ θⱼ bⱼ bⱼᵀ) S`` to Krylov products, where the ``bⱼ`` are the atoms of `Splines`.
 
 The form is that of the multilevel preconditioner of Bramble, Pasciak and Xu (Math. Comp. 55, 1990), with a weight of
 its own for each atom. For pairs ``y = A s`` of unit curvature, the fit lowers
 
     Σ s·M s + y·M⁻¹ y
 
-over the whole model ``M``, which includes ``Pmat``. That is convex in ``M``, and least where ``M s = y``. With
+over the whole model ``M``, which includes ``R``. That is convex in ``M``, and least where ``M s = y``. With
 ``u = M⁻¹ y``, its derivative in ``θⱼ`` is ``Σ (bⱼ·s)² − Σ (bⱼ·u)²``, and a step is the multiplicative update
 
     θⱼ ← θⱼ · sqrt(Σ (bⱼ·u)² / Σ (bⱼ·s)²),
@@ -24,17 +24,17 @@ import scipy.sparse as sp
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import to_host
 from petsc_h2.factor.frontal import FrontalFactor
-from petsc_h2.precondition.embedding import Embedding
-from petsc_h2.precondition.fields import fields_of
-from petsc_h2.precondition.landmarks import graph_points
-from petsc_h2.precondition.scales import smoothing_scales, units_shown_by
-from petsc_h2.precondition.splines import Splines
-from petsc_h2.precondition.stored import Keyed, Snapshot
-from petsc_h2.precondition.system import System
-from petsc_h2.precondition.window import Pairs, row_dots
+from petsc_h2.model.embedding import Embedding
+from petsc_h2.model.fields import fields_of
+from petsc_h2.model.known import Known
+from petsc_h2.model.landmarks import graph_points
+from petsc_h2.model.pairs import Pairs, row_dots
+from petsc_h2.model.scales import smoothing_scales, units_shown_by
+from petsc_h2.model.snapshot import Keyed, Snapshot
+from petsc_h2.model.splines import Splines
 
 _LARGEST_STEP = 2.5  # in the logarithm of a weight; a ratio of two sums that are nearly zero may be anything
-_LEAST_SHARE = 1e-3  # the model starts with this share of the curvature, however well Pmat explains it
+_LEAST_SHARE = 1e-3  # the model starts with this share of the curvature, however well R explains it
 # The factorization loses the digits by which a weight lies below the others at its place.
 _WEIGHT_RANGE = 1e-10
 # The least eigenvalue of an atom, over the diagonal. One that sank further would change nothing, and
@@ -51,27 +51,27 @@ class Weights:
     scales: Array  # S
     diagonal: Array  # D
     atoms: Array  # θ
-    known: Array | float = 0.0  # a diagonal beside the fit
+    isolated: Array | float = 0.0  # a diagonal beside the fit
 
     @property
     def whole_diagonal(self) -> Array:
-        return self.diagonal * self.scales**2 + self.known
+        return self.diagonal * self.scales**2 + self.isolated
 
 
 class Fitter:
-    """The splines of a system, and the steps of the fit on them. It depends on no weights. It is collective."""
+    """The splines on some unknowns, and the steps of the fit on them. It depends on no weights. It is collective."""
 
-    def __init__(self, system: System, cell: float, snapshot: Snapshot | None = None) -> None:
-        """With the `snapshot` of another fitter, it has that one's splines, whatever the system's sparse part shows."""
-        tree = system.partition.tree
+    def __init__(self, known: Known, cell: float, snapshot: Snapshot | None = None) -> None:
+        """With the `snapshot` of another fitter, it has that one's splines, whatever the sparse part shows."""
+        tree = known.partition.tree
         self._communicator, self._backend = tree.communicator, tree.backend
         if snapshot is None:
-            points, fields = _points_and_fields(system)
-            snapshot = {"points": points, "fields": fields, "units": units_shown_by(system.exact), "cell": cell}
+            points, fields = _points_and_fields(known)
+            snapshot = {"points": points, "fields": fields, "units": units_shown_by(known.sparse), "cell": cell}
         self.snapshot = snapshot
         self._fields = snapshot["fields"]
         self.splines = splines = Splines(tree, snapshot["points"], self._fields, snapshot["cell"])
-        self.embedding = Embedding(system.partition, splines)
+        self.embedding = Embedding(known.partition, splines)
         self._units = tree.backend.asarray(snapshot["units"])
         # An atom's pools are its parents. Those of the last level have none, and are their own.
         pools = splines.parents + sp.diags_array(1.0 * (splines.level_of == splines.level_of.max(initial=0)))
@@ -81,26 +81,25 @@ class Fitter:
 
     def snapshot_of(self, weights: Weights) -> Snapshot:
         owned = self.splines.sharing.owned
-        return {**vars(weights), "atoms": Keyed(self.splines.keys[owned], to_host(weights.atoms)[owned])}
+        atoms = Keyed(self.splines.keys[owned], to_host(weights.atoms)[owned])
+        return {"scales": weights.scales, "diagonal": weights.diagonal, "atoms": atoms}
 
     def restored(self, snapshot: Snapshot) -> Weights | None:
         """The weights of a `snapshot_of`, or None if they are for other splines."""
         if (atoms := snapshot["atoms"].at(self._communicator, self.splines.keys)) is None:
             return None
-        asarray, known = self._backend.asarray, snapshot["known"]
-        scales, diagonal = asarray(snapshot["scales"]), asarray(snapshot["diagonal"])
-        return Weights(scales, diagonal, asarray(atoms), known if np.isscalar(known) else asarray(known))
+        return Weights(*map(self._backend.asarray, (snapshot["scales"], snapshot["diagonal"], atoms)))
 
     def product(self, weights: Weights, x: Array) -> Array:
-        """The model of ``Amat − Pmat`` times a ``(local_size, k)`` block."""
+        """The model of ``B`` times a ``(local_size, k)`` block."""
         scaled = weights.scales[:, None] * x
         smooth = self.splines.prolong(weights.atoms[:, None] * self.splines.restrict(scaled))
         return weights.whole_diagonal[:, None] * x + weights.scales[:, None] * smooth
 
-    def factor(self, system: System, share: float, weights: Weights) -> FrontalFactor:
-        """The factor of the model plus that `share` of ``Pmat``. Rows that are not free keep only their diagonal."""
-        scales = weights.scales if system.free is None else weights.scales * system.free
-        return self.embedding.factor(system.free_exact, share, weights.whole_diagonal, scales, weights.atoms)
+    def factor(self, known: Known, share: float, weights: Weights) -> FrontalFactor:
+        """The factor of the model plus that `share` of ``R``. Rows that are not free keep only their diagonal."""
+        scales = weights.scales if known.free is None else weights.scales * known.free
+        return self.embedding.factor(known.free_sparse, share, weights.whole_diagonal, scales, weights.atoms)
 
     def first(self, pairs: Pairs) -> Weights:
         """The weights to start from.
@@ -171,10 +170,13 @@ class Fitter:
         return Weights(weights.scales, diagonal[:, 0], np.maximum(weights.atoms, floors))
 
 
-def _points_and_fields(system: System) -> tuple[np.ndarray, np.ndarray]:
-    mesh = system.exact.without_spokes()
-    found = graph_points(system.partition, mesh) if system.has_only_an_order() else None
-    return found or (system.points, fields_of(system.points, mesh))
+def _points_and_fields(known: Known) -> tuple[np.ndarray, np.ndarray]:
+    mesh = known.sparse.without_spokes()
+    tree = known.partition.tree
+    # A graph or the row numbers give mere positions in an ordering.
+    is_only_an_order = not tree.communicator.any(not np.array_equal(known.points, tree.positions[:, None]))
+    found = graph_points(known.partition, mesh) if is_only_an_order else None
+    return found or (known.points, fields_of(known.points, mesh))
 
 
 def _squares(columns: Array) -> Array:

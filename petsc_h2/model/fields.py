@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.model.splines import FIELD_BITS
 from petsc_h2.parallel.sharing import answered, least_by_key
-from petsc_h2.precondition.splines import FIELD_BITS
 
 
 def point_keys(points: np.ndarray) -> np.ndarray:

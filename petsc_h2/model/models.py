@@ -1,0 +1,162 @@
+"""What the Hessian may be taken for, and the inverse of each such model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from functools import cached_property
+
+from petsc_h2.backend.base import Array
+from petsc_h2.compression.approximation import Approximation
+from petsc_h2.factor.factorize import Factorization, factorize
+from petsc_h2.factor.frontal import FrontalFactor
+from petsc_h2.factor.pivots import NotPositiveDefinite
+from petsc_h2.krylov.woodbury import Inverse
+from petsc_h2.matrix.arithmetic import add_diagonal
+from petsc_h2.matrix.composite import Composite
+from petsc_h2.matrix.format import Hierarchy
+from petsc_h2.model.embedding import SparseFactors
+from petsc_h2.model.fitting import Fitter, Weights
+from petsc_h2.model.known import Known
+from petsc_h2.model.monitor import Monitor
+
+
+class Model(ABC):
+    """A stand-in for the Hessian on the free rows: ``share · R``, plus a guess at the rest. It never changes."""
+
+    def __init__(self, known: Known, monitor: Monitor, share: float) -> None:
+        self.known, self._monitor, self.share = known, monitor, share
+
+    @abstractmethod
+    def _inverse(self) -> Inverse:
+        """Factor the model, and return its solve.
+
+        That must not refer to the model, or the cycle would keep the factor alive.
+        """
+
+    @abstractmethod
+    def rest(self, x: Array) -> Array:
+        """The product of all but ``R`` with a ``(rows, k)`` block."""
+
+    @abstractmethod
+    def describe(self) -> list[str]:
+        """The lines of ``-ksp_view``."""
+
+    @cached_property
+    def solve(self) -> Inverse:
+        """The model's inverse, which is factored at the first use."""
+        return self._inverse()
+
+    @property
+    def ready(self) -> bool:
+        """Whether a solve needs no factorization first."""
+        return "solve" in vars(self)
+
+    def times(self, x: Array) -> Array:
+        """The free rows of the product with a ``(rows, k)`` block."""
+        return self.known.on_free(self.rest(x)) + self.share * self.known.times(x)
+
+
+class Fitted(Model):
+    """A model whose rest is an H² matrix on spline bases.
+
+    If ``R`` is indefinite, `solve` may raise `NotPositiveDefinite`.
+    """
+
+    def __init__(self, known: Known, monitor: Monitor, share: float, fitter: Fitter, weights: Weights) -> None:
+        super().__init__(known, monitor, share)
+        self._fitter, self.weights = fitter, weights
+
+    def rest(self, x: Array) -> Array:
+        return self._fitter.product(self.weights, x)
+
+    def describe(self) -> list[str]:
+        splines, factor = self._fitter.splines, self._factor
+        return [
+            f"fitted bases: {splines.sharing.count} splines on {len(splines.levels)} grids",
+            f"largest ranks by level, from the top: {' '.join(map(str, factor.ranks)) or 'none'}",
+            "estimated relative error: none, with no samples",
+            f"factor memory: {factor.nbytes / 1e6:.3g} MB",
+            "lifted pivots: 0",
+        ]
+
+    def _inverse(self) -> Inverse:
+        return _in_halves(self._factor)
+
+    @cached_property
+    def _factor(self) -> FrontalFactor:
+        with self._monitor.timed("H2Factor"):
+            return self._fitter.factor(self.known, self.share, self.weights)
+
+
+class Shifted(Model):
+    """A model whose rest is a diagonal plus any samples. Its factor is positive definite whatever they are."""
+
+    def __init__(
+        self,
+        known: Known,
+        monitor: Monitor,
+        share: float,
+        fronts: SparseFactors,
+        diagonal: Array,
+        sampled: Approximation | None = None,
+    ) -> None:
+        super().__init__(known, monitor, share)
+        self._fronts, self.diagonal, self.sampled = fronts, diagonal, sampled
+
+    @property
+    def ready(self) -> bool:
+        return self._is_diagonal or super().ready
+
+    def rest(self, x: Array) -> Array:
+        scaled = self.diagonal[:, None] * x
+        return scaled if self.sampled is None else scaled + self.sampled.matrix(x)
+
+    def describe(self) -> list[str]:
+        sampled, factors = self.sampled, self._factors
+        ranks = " ".join(map(str, sampled.report.ranks)) if sampled else "none, with no samples"
+        error = f"{sampled.report.error:.2e}" if sampled else "none, with no samples"
+        return [
+            f"largest ranks by level, from the top: {ranks}",
+            f"estimated relative error: {error}",
+            f"factor memory: {factors.nbytes / 1e6:.3g} MB",
+            f"lifted pivots: {factors.lifted if isinstance(factors, Factorization) else 0}",
+        ]
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return self.sampled is None and not (self.share and self.known.has_sparse)
+
+    def _inverse(self) -> Inverse:
+        diagonal = self.diagonal[:, None]
+        if self._is_diagonal:
+            return Inverse(lambda x: x / diagonal)
+        factors = self._factors
+        return Inverse(factors.sweeps.solve) if isinstance(factors, Factorization) else _in_halves(factors)
+
+    @cached_property
+    def _factors(self) -> Factorization | FrontalFactor:
+        """The multifrontal factor if that serves, since it is several times quicker, and else the ULV factor."""
+        known = self.known
+        with self._monitor.timed("H2Factor"):
+            if self.sampled is None and not known.single:
+                filler = 0.0 if known.free is None else 1 - known.free  # these rows of a vector are zero
+                with suppress(NotPositiveDefinite):
+                    return self._fronts.of(known.free_sparse, self.share, self.diagonal + filler)
+            return self._ulv_factor()
+
+    def _ulv_factor(self) -> Factorization:
+        known, diagonal = self.known, self.diagonal
+        norm, error = (self.sampled.report.norm, self.sampled.absolute_error) if self.sampled else (0.0, 0.0)
+        sparse = known.sparse if self.share == 1 else known.sparse.scaled(self.share)
+        # The diagonal joins the dense blocks, where it is. The sparse term then stays the same from model to model.
+        matrix = self.sampled.matrix if self.sampled else Composite(Hierarchy.zeros(known.partition))
+        shifted = add_diagonal(matrix.hierarchy, diagonal)
+        matrix = Composite(shifted, matrix.sparse).plus_sparse(sparse)
+        matrix = matrix if known.free is None else matrix.restricted(known.free)
+        norm += known.partition.tree.communicator.max(diagonal.max() if len(diagonal) else 0.0)
+        return factorize(matrix, norm, error, error, known.single)
+
+
+def _in_halves(factor: FrontalFactor) -> Inverse:
+    return Inverse(factor.signed, factor.up, factor.down)
