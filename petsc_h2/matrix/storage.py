@@ -1,11 +1,14 @@
 """HDF5 files that are replaced only when whole, and that do not depend on the count of ranks.
 
 Rank 0 writes a hidden draft beside the target, flushes it to the disk, and renames it. A rename is atomic, so a failed
-or killed write leaves the earlier file as it was.
+or killed write leaves the earlier file as it was. A writer locks its draft, and the system unlocks it if the writer
+dies. So the next write to the same target knows which drafts are abandoned, and removes them.
 """
 
 from __future__ import annotations
 
+import fcntl
+import glob
 import io
 import os
 import stat
@@ -48,8 +51,8 @@ def write(
 
                 target = Path(os.path.realpath(path))  # a link stays, and the draft is on the disk that it leads to
                 mode = _mode_of(target)
-                draft = target.with_name(f".{target.name[:_DRAFT_NAME_LENGTH]}.{os.urandom(6).hex()}.part")
-                stream = cleanup.enter_context(_DeferringFile(draft, "x+"))
+                draft, stream = _new_draft(target)
+                cleanup.enter_context(stream)
                 cleanup.callback(draft.unlink, missing_ok=True)
                 if mode is not None:
                     with suppress(OSError):  # some file systems have no modes
@@ -72,6 +75,23 @@ def write(
                     raise stream.failure
                 os.fsync(stream.fileno())
                 os.replace(draft, target)
+
+
+def _new_draft(target: Path) -> tuple[Path, _DeferringFile]:
+    """Remove the drafts of `target` whose writers have died, and open a new one, locked until it is closed."""
+    prefix = f".{target.name[:_DRAFT_NAME_LENGTH]}."
+    for old in target.parent.glob(f"{glob.escape(prefix)}{'[0-9a-f]' * 12}.part"):
+        with suppress(OSError), open(old, "r+b", buffering=0) as held:
+            fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)  # fails while its writer lives
+            old.unlink()
+    while True:
+        draft = target.with_name(f"{prefix}{os.urandom(6).hex()}.part")
+        stream = _DeferringFile(draft, "x+")
+        with suppress(OSError):  # on a file system without locks, nobody can take this draft for abandoned
+            fcntl.flock(stream, fcntl.LOCK_EX)
+        if draft.exists():  # another writer may have removed it just before it was locked
+            return draft, stream
+        stream.close()
 
 
 def _mode_of(target: Path) -> int | None:

@@ -10,10 +10,10 @@ import pytest
 from mpi4py import MPI
 
 import petsc_h2
-from petsc_h2.matrix import files
+from petsc_h2.matrix import files, storage
 from petsc_h2.parallel import communicator
 from random_matrices import random_matrix
-from support import WORLD, cloud, compress, covariance, entries, graph_laplacian, mine, whole
+from support import WORLD, cloud, compress, covariance, entries, graph_laplacian, mine, run_python, whole
 
 N = 300
 
@@ -193,3 +193,32 @@ def test_a_rank_that_cannot_make_its_share_fails_the_save_on_all(path, monkeypat
         monkeypatch.setattr(files, "shares_of", too_large)
     with pytest.raises(MemoryError):
         h.save(path)
+
+
+def test_a_save_removes_the_drafts_of_killed_writers_and_no_other(tmp_path):
+    path, kind = tmp_path / "run[1].h5", storage.Format("test", 1, "")
+    killed = (
+        "import os, pathlib, sys; from petsc_h2.matrix import storage; from petsc_h2.parallel.communicator import ALONE"
+        "\nstorage.write(pathlib.Path(sys.argv[1]), ALONE, storage.Format('test', 1, ''), lambda _: os._exit(9), list)"
+    )
+    assert run_python("-c", killed, path)[0] == 9
+    (abandoned,) = tmp_path.iterdir()
+    (users := tmp_path / ".run[1].h5.notes.part").touch()
+
+    def save_meanwhile(file):
+        assert not abandoned.exists()
+        storage.write(path, communicator.ALONE, kind, lambda file: None, list)
+        file.attrs["last"] = 1
+
+    storage.write(path, communicator.ALONE, kind, save_meanwhile, list)
+    assert set(tmp_path.iterdir()) == {path, users}
+    with h5py.File(path) as file:
+        assert file.attrs["last"] == 1
+
+
+@pytest.mark.mpi
+def test_a_save_on_any_ranks_removes_an_abandoned_draft(path):
+    if WORLD.rank == 0:
+        path.with_name(f".{path.name}.0123456789ab.part").touch()
+    compress(np.eye(20), cloud(20)).save(path)
+    assert list(path.parent.iterdir()) == [path]
