@@ -1,4 +1,4 @@
-"""What Markov chains leave behind: their draws, and their checkpoint."""
+"""What Markov chains leave behind: their draws, the signs of poor mixing in those, and their checkpoint."""
 
 from __future__ import annotations
 
@@ -11,9 +11,13 @@ from typing import Any
 import numpy as np
 
 from petsc_h2.matrix.storage import Format, append, opened, write
+from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.tree.cluster import ClusterTree
 
 _FORMAT = Format("petsc-h2 chains file", 1, "give mcmc a checkpoint of its own")
+_LEAST_STEPS = 20  # a shorter chain may reject every proposal by chance, and earns no warning
+_STUCK = 0.02  # a chain that moves at no more than this share of its draws is stuck
+_UNMIXED = 1.3  # R̂ must be near 1 for a result to be published; this much shows that the draws miss most of the spread
 
 
 @dataclass
@@ -104,6 +108,38 @@ class Chains:
             raise RuntimeError('ArviZ cannot be imported; run pip install ".[bayes]"') from error
         groups = {"posterior": {"m": self.draws}, "sample_stats": {"lp": -self.objective, "accepted": self.accepted}}
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+
+def poor_mixing(chains: Chains, thin: int, communicator: Communicator) -> str | None:
+    """Why the draws clearly do not represent their density, and the remedy; or None. Collective.
+
+    R̂ compares the halves of all chains (Gelman et al., Bayesian Data Analysis, third edition, 2013, section 11.4). It
+    is taken of the objective, and on average of the numbers that were kept.
+    """
+    count = chains.objective.shape[1]
+    if (count - 1) * thin < _LEAST_STEPS - 1:
+        return None
+    moved = (chains.accepted[:, 1:] | (np.diff(chains.objective) != 0)).mean(axis=1)
+    if stuck := np.flatnonzero(moved <= _STUCK).tolist():
+        return (
+            f"the chains {stuck} {'hardly' if moved[stuck].any() else 'never'} moved between their draws; lower step, "
+            "or leave it out and give them a warm-up"
+        )
+    if count < _LEAST_STEPS:
+        return None
+    factors = []
+    for values in (chains.objective[..., None], chains.draws):
+        halves = [half for chain in values for half in (chain[: count // 2], chain[-(count // 2) :])]
+        within = np.mean([(half - half[0]).var(axis=0) for half in halves], axis=0)
+        between = np.var([half.mean(axis=0) for half in halves], axis=0, ddof=1)
+        ratios = between[within > 0] / within[within > 0]
+        factors.append(np.sqrt(1 + communicator.sum(ratios.sum()) / (communicator.sum(len(ratios)) or 1)))
+    if not max(factors) > _UNMIXED:
+        return None
+    return (
+        f"the chains have not mixed, as R̂ is {max(factors):.2g}; take more draws and a longer warm-up, or propose "
+        "from a Gaussian that is nearer to the posterior"
+    )
 
 
 def save_runs(path: Path, tree: ClusterTree, identity: dict[str, Any], runs: list[Run]) -> None:

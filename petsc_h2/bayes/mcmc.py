@@ -29,7 +29,7 @@ from petsc_h2.api.checks import agreed, real_array, require_same
 from petsc_h2.api.vectors import one_vector
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import to_host
-from petsc_h2.bayes.chains import Chains, Run, load_runs, save_runs
+from petsc_h2.bayes.chains import Chains, Run, load_runs, poor_mixing, save_runs
 from petsc_h2.bayes.gaussian import Gaussian
 from petsc_h2.bayes.laplace import Laplace, gaussian_of
 from petsc_h2.compression.report import monitor_of
@@ -43,7 +43,6 @@ _TARGET_ACCEPTANCE = {"pcn": 0.3, "mala": 0.6}
 _ADAPTATION_GAIN, _ADAPTATION_DECAY = 2, 0.6
 _CHAIN_STREAM = 1 << 43  # keeps the proposals apart from the sketch and the samples of the same seed
 _SAVE_SECONDS, _SAVE_SHARE = 30.0, 0.05  # a checkpoint is written this often, if that takes no more of the time
-_STUCK_STEPS = 20  # a shorter chain may reject every proposal by chance, and earns no warning
 _PROGRESS_LINES = 10  # that the monitor prints in all
 # A resumed chain's objective may differ by this much, relative or absolute: inexact solves depend on the ranks.
 _RESUMED_RTOL, _RESUMED_ATOL = 1e-6, 1e-3
@@ -111,7 +110,7 @@ def mcmc(
             range, or the checkpoint is of another problem.
 
     Warns:
-        RuntimeWarning: A chain never moved.
+        RuntimeWarning: A chain is stuck, or the chains are far from agreeing with each other.
 
     Example:
         The Gaussian here is the target itself, so every proposal is accepted.
@@ -158,10 +157,10 @@ def mcmc(
             now = time.monotonic()
             save_runs(path, tree, identity, runs)
             due = now + max(_SAVE_SECONDS, (time.monotonic() - now) / _SAVE_SHARE)
-    if stuck := [chain for chain, run in enumerate(runs) if run.steps >= _STUCK_STEPS and not run.accepted]:
-        message = f"the chains {stuck} never moved; lower step, or leave it out and give them a warm-up"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return Chains.of(runs, draws)
+    result = Chains.of(runs, draws)
+    if (fault := poor_mixing(result, thin, communicator)) is not None:
+        warnings.warn(fault, RuntimeWarning, stacklevel=2)
+    return result
 
 
 @dataclass(frozen=True)

@@ -145,6 +145,26 @@ def test_a_start_on_a_bound_and_a_chain_that_never_moves():
     def bounded(m):
         return skewed(m) if (m >= 0.1).all() else np.inf
 
-    assert petsc_h2.mcmc(laplace_of_skewed(), bounded, 100, method="mala", start=0.1).draws.min() >= 0.1
+    with pytest.warns(RuntimeWarning, match="have not mixed"):  # few proposals leave a corner of the bounds
+        assert petsc_h2.mcmc(laplace_of_skewed(), bounded, 100, method="mala", start=0.1).draws.min() >= 0.1
     with pytest.warns(RuntimeWarning, match=r"chains \[0\] never moved"):
         petsc_h2.mcmc(laplace_of_skewed(), lambda m: np.inf if m.any() else 0.0, 30, chains=1, warmup=0, start=0.0)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"step": 1.0}, "(never|hardly) moved"),
+        ({"step": 1.0, "thin": 3, "chains": 1}, "(never|hardly) moved"),
+        ({"step": 1e-4}, "have not mixed"),
+        ({"chains": 2}, "have not mixed"),
+    ],
+    ids=["after the warm-up", "thinned", "steps that are too short", "steps that adapt to be too short"],
+)
+def test_chains_that_get_nowhere_warn(settings, message):
+    def narrow(m):
+        return 1e6 * whole(m)[0] ** 2 + skewed(whole(m))[0]
+
+    with pytest.warns(RuntimeWarning, match=message):
+        petsc_h2.mcmc(laplace_of_skewed(), narrow, 60, **{"warmup": 100} | settings)
