@@ -121,8 +121,14 @@ class Stage:
 
 
 def _padded(local: np.ndarray) -> np.ndarray:
-    """These blocks, with enough added to the diagonal that they stay positive semidefinite when rounded to float32."""
-    return local * (1 + local.shape[1] * _SINGLE_ROUNDING * identity_like(local))
+    """These blocks, with enough added to the diagonal that they stay positive semidefinite when rounded to float32.
+
+    With the diagonal scaled to one, twice what rounding can change in a row is added, by Gershgorin's theorem.
+    """
+    diagonal = np.diagonal(local, axis1=1, axis2=2)
+    sizes = np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    sums = (np.abs(local) / sizes[:, None, :]).sum(axis=2) / sizes
+    return local * (1 + 2 * _SINGLE_ROUNDING * sums[:, :, None] * identity_like(local))
 
 
 class _Root:
