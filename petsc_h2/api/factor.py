@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -75,7 +76,8 @@ class Factor:
         return linear_operator(self._tree, self._sweeps.solve, self._sweeps.solve)
 
     def logdet(self) -> float:
-        """The natural logarithm of ``det(W Wᵀ)``."""
+        """The natural logarithm of ``det(W Wᵀ)``. It warns if pivots were lifted, as `inv_sqrt` does."""
+        self._warn_if_lifted("its determinant")
         return self._logdet
 
     def sqrt(self, z: ArrayLike) -> np.ndarray:
@@ -84,7 +86,16 @@ class Factor:
 
     def inv_sqrt(self, z: ArrayLike) -> np.ndarray:
         """The product ``W⁻ᵀ z``. For white noise `z`, its covariance is the inverse of the matrix."""
+        self._warn_if_lifted("the covariance of these samples")
         return apply_checked(self._tree, self._sweeps.inv_sqrt, z, "z")
+
+    def _warn_if_lifted(self, result: str) -> None:
+        if self.report.lifted:
+            message = (
+                f"{self.report.lifted} pivots were lifted, so the matrix's least eigenvalues are not known, nor is "
+                f"{result}; compress it more tightly, add a regularization, or call Laplace.from_operator"
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def sweeps_of(factor: Factor) -> Sweeps | Root:

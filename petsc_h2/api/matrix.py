@@ -20,7 +20,7 @@ from petsc_h2.backend.devices import to_host
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.methods import resample
 from petsc_h2.compression.report import Report, warn_of_shortfall
-from petsc_h2.factor.factorize import FactorSettings, factorize_approximation
+from petsc_h2.factor.factorize import FactorSettings, factorize_approximation, faithful_factor
 from petsc_h2.matrix import files
 from petsc_h2.matrix.bases import orthogonalize
 from petsc_h2.matrix.composite import Composite
@@ -212,20 +212,29 @@ class H2Matrix:
             return self._matrix.two_norm(_NORM_STEPS)
         return (self._matrix if kind == 1 else self._matrix.transposed).one_norm()
 
-    def factor(self, rtol: float | None = None, *, precision: str = "double") -> Factor:
-        """Factor a symmetric matrix as ``W Wᵀ``.
+    def factor(self, rtol: float | None = None, *, precision: str = "double", lift: bool = False) -> Factor:
+        """Factor a symmetric positive definite matrix as ``W Wᵀ``.
 
-        If the matrix is not positive definite, pivots are lifted to the level of its error, and ``report.lifted`` of
-        the factor counts them.
+        If only its error or rounding keeps it from being positive definite, it is changed by about that much, and
+        ``report.lifted`` of the factor counts the pivots that this concerns.
 
         Args:
             rtol: On a strong partition, the factor is within about ``rtol · report.norm`` of the matrix, or with None
                 within the error that the matrix has. On a weak partition the factor is exact.
             precision: "double", or "single" to store the factor in float32, which suits a preconditioner.
+            lift: Lift the pivots of any symmetric matrix as far as it takes. That gives a positive definite
+                preconditioner for an indefinite matrix, and does not solve it.
+
+        Raises:
+            numpy.linalg.LinAlgError: The matrix is indefinite by more than its error explains. It is a ValueError.
         """
         single = agreed(self._communicator, FactorSettings, precision=precision).precision == "single"
         rtol = None if rtol is None else checked_rtol(self._communicator, rtol)
-        return Factor(self._tree, factorize_approximation(self._approximation, "factor", rtol, single))
+        require_same(self._communicator, lift, "lift")
+        if lift:
+            return Factor(self._tree, factorize_approximation(self._approximation, "factor", rtol, single))
+        remedy = "add a regularization, solve by petsc_h2.inverse, or for a preconditioner pass lift=True"
+        return Factor(self._tree, faithful_factor(self._approximation, remedy, rtol, single))
 
     def as_linear_operator(self) -> LinearOperator:
         """The matrix as a SciPy LinearOperator. On one rank only."""

@@ -5,10 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from petsc_h2.api.checks import checked_vectors, require_finite
 from petsc_h2.backend.base import Array
-from petsc_h2.backend.devices import backend_of, in_kind
+from petsc_h2.backend.devices import adopted, backend_of, in_kind, to_host
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.cluster import ClusterTree
@@ -33,13 +34,14 @@ def finite_in_tree_order(tree: ClusterTree, values: Any, name: str, rows: Any = 
     with tree.communicator.agree():
         index = np.arange(tree.user_size)
         if rows is not None:
+            rows = rows if isinstance(rows, slice | tuple) else to_host(adopted(rows))
             try:
                 index = index[rows if isinstance(rows, slice) or np.size(rows) else []].ravel()
             except IndexError as error:
                 raise ValueError(
                     f"the rows of {name} are not local rows on rank {tree.communicator.rank}: {error}"
                 ) from None
-    given = checked_vectors(tree.communicator, values, len(index), name)
+    given = checked_vectors(tree.communicator, values.toarray() if sp.issparse(values) else values, len(index), name)
     with tree.communicator.agree():
         require_finite(given, name, tree.communicator, "pass finite values")
     backend = tree.backend

@@ -14,13 +14,13 @@ On a weak partition the factor is exact. With bounded ranks it costs ``O(n)``, o
 2D mesh. On a strong partition it drops what is below a tolerance (near.py).
 
 If a Cholesky factorization fails anywhere, all starts again with the eigenvalues of the pivot blocks *lifted* to a
-floor (pivots.py). So the result is always positive definite, and a positive definite matrix is never changed.
+floor (pivots.py). So the result is always positive definite, and a positive definite matrix is never changed. That suits a
+preconditioner. A factor that is to stand for the matrix may be changed only by that matrix's error (`faithful_factor`).
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -49,6 +49,7 @@ from petsc_h2.tree.random import gaussian_columns
 # above more indefinite than the noise did, and CG takes several times as many iterations.
 _FLOOR_OVER_NOISE = 0.5
 _LEAST_FLOOR = 1e-10  # of the norm; it bounds the condition number of a singular matrix that has no noise
+_SHIFT_OVER_NOISE = 2  # an error is only estimated, so it explains a negative eigenvalue of this many times its size
 # A negative eigenvalue needs a lift of at most twice the norm. One of more than this many norms shows that a small
 # pivot has blown up the levels above it.
 _MOST_LIFT = 4
@@ -98,6 +99,7 @@ def factorize_approximation(
     rtol: float | None = None,
     single: bool = False,
     wanted: SparseTerm | None = None,
+    lift: bool = True,
 ) -> Factorization:
     """`factorize` with the norm and the error that the matrix reports. With no `rtol`, that error is the tolerance.
 
@@ -107,15 +109,45 @@ def factorize_approximation(
     report = approximation.report
     if rtol is None:
         rtol = max(min(report.error, _LOOSEST_RTOL), _TIGHTEST_RTOL)
-    return factorize(
-        approximation.matrix, report.norm, approximation.absolute_error, rtol * report.norm, single, wanted
-    )
+    noise = approximation.absolute_error if lift else None
+    return factorize(approximation.matrix, report.norm, noise, rtol * report.norm, single, wanted)
+
+
+def faithful_factor(
+    approximation: Approximation, remedy: str, rtol: float | None = None, single: bool = False
+) -> Factorization:
+    """The factor of a matrix that differs from this one by no more than its error and rounding explain. Collective.
+
+    Raises:
+        numpy.linalg.LinAlgError: no such matrix is positive definite. The message ends with the `remedy`.
+    """
+    factors = factorize_approximation(approximation, "factor", rtol, single)
+    if not factors.lifted:
+        return factors
+    tree, matrix, report = approximation.tree, approximation.matrix, approximation.report
+    error = report.error + (0.0 if matrix.partition.weak else rtol or 0.0)
+    shifts = (_SHIFT_OVER_NOISE * error + _LEAST_FLOOR) * report.norm * np.square(approximation.error_scales)
+    shifts = shifts + (_LEAST_FLOOR * np.abs(matrix.sparse.diagonal()) if matrix.sparse else np.zeros(tree.local_size))
+    # A lift reflects a negative pivot, and so adds twice what a shift would need to.
+    if factors.largest_lift <= 2 * tree.communicator.min(shifts.min(initial=np.inf)):
+        return factors
+    lifted = factors.lifted
+    del factors
+    shifted = approximation.plus_sparse(SparseTerm.of_diagonal(tree, shifts))
+    try:
+        factors = factorize_approximation(shifted, "factor", rtol, single, lift=False)
+    except NotPositiveDefinite:
+        raise np.linalg.LinAlgError(
+            f"the matrix is not positive definite, and its error, {error:.1e} of its norm, does not explain that; "
+            + remedy
+        ) from None
+    return replace(factors, lifted=lifted, largest_lift=tree.communicator.max(shifts.max(initial=0.0)))
 
 
 def factorize(
     matrix: Composite,
     norm: float,
-    noise: float,
+    noise: float | None,
     tolerance: float = 0.0,
     single: bool = False,
     wanted: SparseTerm | None = None,
@@ -125,7 +157,8 @@ def factorize(
     Args:
         matrix: the H² matrix and its sparse term.
         norm: the 2-norm of the H² part.
-        noise: the 2-norm of its compression error, which sets the floor of lifted pivots.
+        noise: the 2-norm of its compression error, which sets the floor of lifted pivots. With None, no pivot is
+            lifted, and `NotPositiveDefinite` is raised instead.
         tolerance: about the absolute error that the factor may have on a strong partition.
         single: whether the solve is to store and read float32 entries.
         wanted: a sparse term with the pattern on which the inverse may be asked for.
@@ -149,8 +182,11 @@ def factorize(
     # Nor may it swamp rows in small units. But the noise is as large in those, so no pivot is lifted at their scale.
     balancing = _balancing(tree.communicator, to_host(matrix.diagonal()), weights)
     problem = prepared(weights if balancing is None else balancing)
-    with suppress(NotPositiveDefinite):
+    try:
         return problem.factored(exact_roots)
+    except NotPositiveDefinite:
+        if noise is None:
+            raise
     if balancing is not None:
         problem = prepared(weights)
     scale = norm + problem.sparse.largest_row_sum() or 1.0

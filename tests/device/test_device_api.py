@@ -84,6 +84,7 @@ def test_every_kind_of_operator_and_source(gpu, tmp_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore:.* pivots were lifted")
 @pytest.mark.parametrize("kind", ["sparse", "penalty", "lifted", "strong", "single"])
 def test_the_factor_is_that_of_the_cpu(gpu, monkeypatch, kind):
     monkeypatch.setattr(plan, "WIDE_FRONT", 20)
@@ -91,7 +92,7 @@ def test_the_factor_is_that_of_the_cpu(gpu, monkeypatch, kind):
     sparse = sp.diags_array(shift * np.ones(N), format="csr") + (kind == "sparse") * graph_laplacian(POINTS)
     found, expected = (
         (compress(MATRIX[mine(N)], device=device, eta=0.9 if kind == "strong" else None) + sparse[mine(N)]).factor(
-            1e-9, precision="single" if kind == "single" else "double"
+            1e-9, precision="single" if kind == "single" else "double", lift=kind == "lifted"
         )
         for device in ("gpu", "cpu")
     )
@@ -214,3 +215,12 @@ def test_the_solver_and_its_state_on_a_device(gpu, tmp_path):
     for each in (solver, again):
         each.solve(hessian, problem.rhs(1)[rows], penalty[rows], radius=1e3, free=np.arange(problem.n)[rows] > 5)
     assert abs(again.report.products - solver.report.products) <= 1
+
+
+@pytest.mark.mpi
+def test_an_update_on_rows_that_are_on_the_device(gpu):
+    h, rows = compress(MATRIX[mine(N)], device="gpu"), mine(N)
+    left, right, u = POINTS[:, 0] < 0.3, POINTS[:, 1] < 0.3, np.sin(np.arange(N))
+    mask, numbers = gpu.asarray(left[rows]), gpu.asarray(np.flatnonzero(right[rows]))
+    updated = h.update(gpu.asarray(u[rows][left[rows]]), u[rows][right[rows]], rows=mask, cols=numbers)
+    assert np.allclose(entries(updated), entries(h) + np.outer(u * left, u * right))

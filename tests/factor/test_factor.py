@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import petsc_h2
 from petsc_h2.factor import plan
-from support import cloud, compress, covariance, dense, graph_laplacian, mine, norm2, relative_error
+from support import COMM, cloud, compress, covariance, dense, graph_laplacian, mine, norm2, relative_error
 
 
 def check_against_dense(h):
@@ -67,12 +67,45 @@ def test_pivots_that_compression_made_negative_are_lifted_to_its_error():
     assert 0 < factor.report.largest_lift <= 3 * noise
     assert norm2(root @ root.T - matrix) <= 4 * noise
     assert norm2(dense(factor.solve, 800) @ root @ root.T - np.eye(800)) < 1e-8
-    assert factor.logdet() == pytest.approx(2 * np.linalg.slogdet(root)[1])
+    with pytest.warns(RuntimeWarning, match="nor is its determinant"):
+        assert factor.logdet() == pytest.approx(2 * np.linalg.slogdet(root)[1])
+    with pytest.warns(RuntimeWarning, match="nor is the covariance"):
+        factor.inv_sqrt(points[mine(800)])
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("kind", ["shifted", "barely", "negative", "sparse", "strong", "pinned", "in small units"])
+def test_a_matrix_that_is_indefinite_beyond_its_error_is_refused(kind):
+    points, rows = cloud(400), mine(400)
+    matrix, half = covariance(points), points[:, 0] < 0.5
+    h = compress(matrix, points, rtol=1e-6, eta=0.9 if kind == "strong" else None, leafsize=32)
+    if kind == "barely":
+        h = h.shift(-np.linalg.eigvalsh(matrix)[0] - 1e-5 * h.report.norm)
+    elif kind == "negative":
+        h = -h
+    elif kind == "sparse":
+        h = (0 * h + graph_laplacian(points)[rows]).shift(-1e-3)
+    else:
+        h = h + sp.diags_array(-0.5 * half + 1e30 * ~half * (kind == "pinned"), format="csr")[rows]
+    if kind == "in small units":
+        h = h.diagonal_scale(*[np.where(half, 1e-6, 1.0)[rows]] * 2)
+    with pytest.raises(np.linalg.LinAlgError, match="does not explain that; add a regularization"):
+        h.factor()
+
+
+@pytest.mark.mpi
+def test_a_matrix_that_is_singular_is_changed_only_by_rounding():
+    points = cloud(400)
+    laplacian = graph_laplacian(points)
+    factor = petsc_h2.from_sparse(laplacian[mine(400)], points[mine(400)], comm=COMM).factor()
+    root = dense(factor.sqrt, 400)
+    assert factor.report.lifted > 0
+    assert relative_error(root @ root.T, laplacian.toarray()) < 1e-9
 
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("kind", ["indefinite", "negative", "singular", "zero"])
-def test_the_factor_of_anything_is_positive_definite(kind):
+def test_the_lifted_factor_of_anything_is_positive_definite(kind):
     points, nothing = cloud(400), np.zeros((400, 400))
     matrix, sparse = {
         "indefinite": (covariance(points), -sp.eye_array(400, format="csr")),
@@ -80,7 +113,7 @@ def test_the_factor_of_anything_is_positive_definite(kind):
         "singular": (nothing, graph_laplacian(points)),
         "zero": (nothing, sp.csr_array(nothing)),
     }[kind]
-    factor = (compress(matrix, points, rtol=1e-6) + sparse[mine(400)]).factor()
+    factor = (compress(matrix, points, rtol=1e-6) + sparse[mine(400)]).factor(lift=True)
     inverse = dense(factor.solve, 400)
     assert factor.report.lifted > 0
     assert np.linalg.eigvalsh(inverse + inverse.T)[0] > 0
@@ -130,7 +163,7 @@ def test_single_precision_takes_half_the_memory_and_stays_positive_definite(shif
     double, single = h.factor(), h.factor(precision="single")
     inverse = dense(single.solve, 600)
     assert single.nbytes == double.nbytes // 2
-    assert 0 < relative_error(inverse, dense(double.solve, 600)) < 1e-6 * h.report.norm / shift
+    assert 0 < relative_error(inverse, dense(double.solve, 600)) < 1e-7 * h.report.norm / shift
     assert np.linalg.eigvalsh(inverse + inverse.T)[0] > 0
     with pytest.raises(ValueError, match="precision is 'half', but must be one of: double, single"):
         h.factor(precision="half")

@@ -76,7 +76,7 @@ def test_a_factor_beside_a_sparse_term_needs_none(conversions, kind):
 @pytest.mark.parametrize(("kind", "shift", "lifted"), [("definite", 0, False), ("indefinite", 1e-3, True)])
 def test_a_singular_sparse_term_or_an_indefinite_sum_is_factored_in_h2_form(conversions, kind, shift, lifted):
     sparse = SPARSE * (not lifted)
-    factor = (built(kind) + sparse[mine(N)]).shift(shift).factor()
+    factor = (built(kind) + sparse[mine(N)]).shift(shift).factor(lift=lifted)
     inverse = whole(factor.solve(np.eye(N)[mine(N)]))
     assert (len(conversions), factor.report.lifted > 0) == (1, lifted)
     assert np.linalg.eigvalsh(inverse)[0] > 0 if lifted else close(inverse, np.linalg.inv(MATRICES[kind] + sparse))
