@@ -116,6 +116,8 @@ def main(words: list[str] | None = None) -> int:
             first = dict(timings("gpu", side, length))  # it compiles CuPy's kernels, and fills the pool of memory
             for name, figures in timings("gpu", side, length):
                 record.timing("gpu", job, name, figures | {"first run": first[name]["seconds"]})
+                if "miss" in figures:
+                    record.check(f"{side**2:,} unknowns, {name}", figures["miss"], figures["bound"])
     for job, name, figures in reference.results(record.start + 60 * arguments.minutes):
         record.timing("cpu", job, name, figures)
 

@@ -25,7 +25,7 @@ from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.candidate import Candidate
 from petsc_h2.compression.report import Report
 from petsc_h2.compression.sampler import Sampler
-from petsc_h2.factor.factorize import factorize_approximation
+from petsc_h2.factor.factorize import Factorization, factorize_approximation
 from petsc_h2.factor.sweeps import Sweeps
 from petsc_h2.factor.woodbury import Root
 from petsc_h2.matrix.composite import Composite
@@ -53,13 +53,12 @@ _STREAM = 1 << 42  # keeps the random starts apart from a sketch of the same see
 
 
 @dataclass(frozen=True)
-class Measurement:
-    """A candidate as a precision, and its error ``‖W⁻¹ A W⁻ᵀ − I‖₂``."""
+class Factored:
+    """A fit of the misfit, its sum with the prior, and the factor of that."""
 
-    candidate: Candidate
-    precision: Approximation  # the candidate plus the prior
-    error: float
-    finished: bool  # false if Lanczos stopped early, so that the error is only a lower bound
+    fit: Composite
+    precision: Approximation
+    factors: Factorization
 
 
 class PosteriorAcceptance:
@@ -72,8 +71,7 @@ class PosteriorAcceptance:
         self._known = known
         self._say = say
         self._share = _FIRST_TOLERANCE  # the 2-norm tolerance, over the norm
-        self._last: Measurement | None = None
-        self._indefinite = False  # whether a product has proved that the precision is not positive definite
+        self.passed: tuple[Factored, float] | None = None  # the candidate that has, and its error
 
     @property
     def tolerance(self) -> float:
@@ -85,11 +83,7 @@ class PosteriorAcceptance:
         return guessed_error(self._sampler.communicator, candidate)
 
     def check(self, candidate: Candidate) -> bool:
-        """Measure the candidate if that is worth it, and tighten the tolerance if it fails.
-
-        Returns:
-            True if it passed, or if the precision proved indefinite, so that no more samples would help.
-        """
+        """Measure the candidate if that is worth it, and return whether it passed. If not, tighten the tolerance."""
         sampler = self._sampler
         rtol = sampler.settings.rtol
         if candidate.frobenius_error <= self.best.frobenius_error:
@@ -98,13 +92,15 @@ class PosteriorAcceptance:
         if guess > _WORTH_MEASURING * self.tolerance or sampler.spare_products < POSTERIOR_STEPS:
             self._say(f"{sampler.sketch.products} products: {candidate.method} is not yet worth a check")
             return False
-        measured = self._last = self._measure(candidate, POSTERIOR_STEPS, rtol)
-        found = f"{'' if measured.finished else 'over '}{measured.error:.1e}"
+        before = sampler.sketch.products
+        factored = self.factored(candidate)
+        error = self._measure(candidate, factored.factors.sweeps, POSTERIOR_STEPS + before - sampler.sketch.products)
+        found = f"{'' if error <= rtol else 'over '}{error:.1e}"
         self._say(f"{sampler.sketch.products} products: {candidate.method} has posterior error {found}")
-        if self._indefinite or (measured.finished and measured.error <= rtol):
-            self.best = candidate
+        if error <= rtol:
+            self.best, self.passed = candidate, (factored, error)
             return True
-        miss = max(rtol / measured.error, _STEEPEST)
+        miss = max(rtol / error, _STEEPEST)
         self._share *= min(max(guess / self.tolerance, _LEAST_ERROR_SHARE) * miss, _GENTLEST)
         return False
 
@@ -112,20 +108,10 @@ class PosteriorAcceptance:
         """Go back to the first tolerance, or to the absolute `most`: what has failed says nothing of fits to come."""
         self._share = min(_FIRST_TOLERANCE, most / self.norm) if self.norm else _FIRST_TOLERANCE
 
-    def finish(self) -> tuple[Measurement, str | None]:
-        """Measure the best candidate if no check has, and return it with the cause and the remedy of any miss."""
-        sampler, measured = self._sampler, self._last
-        if measured is None or measured.candidate is not self.best or not (measured.finished or self._indefinite):
-            measured = self._measure(self.best, min(POSTERIOR_STEPS, POSTERIOR_STEPS + sampler.spare_products), np.inf)
-        if measured.error <= sampler.settings.rtol:
-            return measured, None
-        sampler.update_noise()
-        return measured, self._shortfall()
-
-    def _shortfall(self) -> str:
+    def shortfall(self) -> str:
+        """The cause and the remedy of a miss."""
         sampler = self._sampler
-        if self._indefinite:
-            return f"a product shows that the Hessian is not positive definite; {NOT_A_MINIMUM}"
+        sampler.update_noise()
         at_rounding = sampler.noise_explains(self.best) and sampler.noise <= _EXACT * sampler.unsubtracted_size
         if not at_rounding and (cause := sampler.shortfall(self.best)):
             return cause
@@ -134,8 +120,12 @@ class PosteriorAcceptance:
             "what the data do not see, and have the regularization in the units of each field, or raise rtol"
         )
 
-    def _measure(self, candidate: Candidate, steps: int, enough: float) -> Measurement:
-        """Factor the candidate, and spend up to `steps` products on its error. They stop once it passes `enough`."""
+    def factored(self, candidate: Candidate) -> Factored:
+        """Factor the candidate plus the prior. If pivots must be lifted, a product shows whether the fit is to blame.
+
+        Raises:
+            numpy.linalg.LinAlgError: the precision itself is not positive definite.
+        """
         sampler = self._sampler
         sketch, tree = sampler.sketch, sampler.tree
         sampled = candidate.assemble(sampler.threshold_for(self.tolerance))
@@ -144,12 +134,18 @@ class PosteriorAcceptance:
         report = Report(sketch.products, relative, True, norm, sampled.largest_ranks(), candidate.method)
         precision = Approximation(self._known.added_to(sampled), report)
         factors = factorize_approximation(precision, "a posterior", wanted=SparseTerm.identity(tree, 1.0))
-        sweeps = factors.sweeps
-        if factors.lifted and steps > 1:
-            before = sketch.products
-            direction = self._negative_direction(precision.matrix, sweeps)
-            self._indefinite = direction is not None and self._probe_curvature(direction)
-            steps -= sketch.products - before
+        if factors.lifted and sampler.spare_products + POSTERIOR_STEPS > 1:
+            direction = self._negative_direction(precision.matrix, factors.sweeps)
+            if direction is not None and self._probe_curvature(direction):
+                raise np.linalg.LinAlgError(
+                    f"a product shows that the Hessian is not positive definite, so no Gaussian has it; {NOT_A_MINIMUM}"
+                )
+        return Factored(sampled, precision, factors)
+
+    def _measure(self, candidate: Candidate, sweeps: Sweeps | Root, steps: int) -> float:
+        """Spend up to `steps` products on the error of the candidate's factor. They stop once it has failed."""
+        sampler = self._sampler
+        sketch, tree = sampler.sketch, sampler.tree
 
         def misfit(z: np.ndarray) -> np.ndarray:
             x = sweeps.inv_sqrt(z)
@@ -157,11 +153,8 @@ class PosteriorAcceptance:
 
         # The whitened residual of the held-out columns leans to where the error is, for no product.
         start = sweeps.whiten(candidate.residual) + _NUDGE * gaussian_columns(tree, 1, sampler.settings.seed, _STREAM)
-        bound = np.inf
-        if steps > 0:
-            bound = lanczos_norm(sampler.communicator, misfit, None, start, steps, enough / LANCZOS_MARGIN)
-        error = max(LANCZOS_MARGIN * bound, float(self._indefinite))
-        return Measurement(candidate, precision, error, finished=error <= enough)
+        enough = sampler.settings.rtol / LANCZOS_MARGIN
+        return LANCZOS_MARGIN * lanczos_norm(sampler.communicator, misfit, None, start, steps, enough)
 
     def _negative_direction(self, matrix: Composite, sweeps: Sweeps | Root) -> np.ndarray | None:
         """The unit vector ``(local rows, 1)`` along which `matrix` curves down most, or None if none is found.

@@ -3,7 +3,7 @@
 With the precision ``W Wᵀ`` (factor/factorize.py), the map ``z ↦ mean + W⁻ᵀ z`` *colours* standard normal vectors into
 samples, and its inverse *whitens* them. The covariance is applied by a solve, and its entries on a sparse pattern come
 from selected inversion (factor/selected.py). Low-rank terms stay outside the factorization (factor/woodbury.py).
-All of it is exact for the factored matrix.
+All of it is exact for the factored matrix. Only a trace is corrected by the tail that it misses (rounds.py).
 
 A trace with an H² matrix ``R``, which has no sparse pattern, is the derivative of ``log det(A + t R)`` at ``t = 0``, by
 Jacobi's formula. A central difference finds it from two factorizations.
@@ -18,16 +18,20 @@ import numpy as np
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import to_host
 from petsc_h2.bayes.known import KnownPrior
+from petsc_h2.bayes.rounds import Tail
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.factor.factorize import Factorization, factorize_approximation
 from petsc_h2.factor.woodbury import Root, Term
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.norms import two_norm
 from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.tree.random import gaussian_columns
 
 _COLUMNS = 64  # of the covariance that are held at once: enough for matrix products to pay, in little memory
 _VARIANCE_ERROR = 1e-4  # the relative error that rounding may leave in a variance
 _FIRST_ROUNDING = 1e-5  # of a prior variance, until solves have measured it; an ill-conditioned prior has shown 4e-8
+_POWER_STEPS = 20
+_STREAM = 1 << 46  # keeps their start apart from a sketch
 _STEP = 1e-4  # of the central difference, over the norm; it balances the truncation against the rounding error
 
 
@@ -44,11 +48,11 @@ class Gaussian:
         self,
         mean: Array,
         balanced: Approximation,
+        factors: Factorization,
         units: np.ndarray | None = None,
-        factors: Factorization | None = None,
         terms: tuple[Term, ...] = (),
     ) -> None:
-        """Factor `balanced`, unless its `factors` are given, with the diagonal as their `wanted` pattern.
+        """The `factors` are those of `balanced`, with the diagonal as their `wanted` pattern.
 
         With the low-rank `terms`, it is the precision with its rows and columns divided by any `units`.
         """
@@ -84,6 +88,19 @@ class Gaussian:
             variance = variance - to_host(np.square(columns) @ self.tree.backend.asarray(shares))
         return self._without_cancellation(variance, prior) if len(self._root.values) else variance
 
+    def largest_share(self, prior: SparseTerm, enough: float) -> float:
+        """The largest ``xᵀ prior x / xᵀ precision x`` from below, by power steps that end once it is above `enough`."""
+        inner, share = self.tree.communicator.sum, 0.0
+        pull = prior @ gaussian_columns(self.tree, 1, _STREAM)
+        for _ in range(_POWER_STEPS):
+            x = self._root.solve(pull)
+            size = inner((x * pull).sum())
+            if not size > 0 or share > enough:
+                break
+            pull = prior @ (x := x / np.sqrt(size))
+            share = inner((x * pull).sum())
+        return float(share)
+
     def _without_cancellation(self, variance: np.ndarray, prior: np.ndarray) -> np.ndarray:
         """The `variance`, with solves in the place of the entries that have lost their digits in Woodbury's formula.
 
@@ -108,8 +125,8 @@ class Gaussian:
             variance[rows] = solved
             kept[rows] = np.inf
 
-    def trace_with(self, known: KnownPrior) -> float:
-        """``trace(known · covariance)``."""
+    def trace_with(self, known: KnownPrior, tail: Tail) -> float:
+        """``trace(known · covariance)``, plus the estimate of what this factor misses of it."""
         communicator = self.tree.communicator
         mesh = known.sparse.without_spokes()
         total = communicator.sum(self._factored_for(mesh).selected_inverse() @ mesh.entries()[2])
@@ -119,6 +136,9 @@ class Gaussian:
         product = known.without_operator().product
         for columns, shares in self._root.covariance_losses():
             total -= communicator.sum((columns * product(columns)).sum(axis=0)) @ shares
+        if tail.probes is not None:
+            left, right = map(self._root.inv_sqrt, tail.probes)
+            total += communicator.sum((left * product(right)).sum())
         return float(total)
 
     def _trace_by_difference(self, matrix: Composite) -> float:

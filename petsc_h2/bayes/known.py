@@ -39,6 +39,10 @@ class KnownPrior:
         """The same with the product of its matrices, so that it does not keep the user's operator alive."""
         return self if self.hierarchy is None else replace(self, product=Composite(self.hierarchy, self.sparse))
 
+    def plus(self, term: SparseTerm) -> KnownPrior:
+        """The sum with a sparse matrix."""
+        return KnownPrior(lambda x: self.product(x) + term @ x, self.sparse + term, self.hierarchy)
+
     def added_to(self, matrix: Composite) -> Composite:
         """The sum with a matrix."""
         return (matrix if self.hierarchy is None else matrix.plus(self.hierarchy)).plus_sparse(self.sparse)

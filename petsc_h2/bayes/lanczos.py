@@ -1,14 +1,8 @@
 """A posterior as the prior plus low rank, by Lanczos's method in the prior's norm, for as long as that is cheaper.
 
-The factor ``F`` (factor/woodbury.py) starts as that of the prior, with any first guess (secant.py). A *round* runs
-Lanczos with full reorthogonalization, from a random vector, on what ``F`` misses of the precision ``A``:
-
-    E = F⁻¹ A F⁻ᵀ − I,    E Vₖ = Vₖ Tₖ + βₖ vₖ₊₁ eₖᵀ.
-
-Its first steps are the check of acceptance.py: ``F`` passes if they find ``‖E‖₂ ≤ rtol``. They stop early once the
-Lanczos polynomial shows that a larger eigenvalue is improbable (van Dorsselaer, Hochstenbach and van der Vorst,
-Computing probabilistic bounds for extreme eigenvalues of symmetric matrices with the Lanczos method, SIAM J. Matrix
-Anal. Appl. 22, 2000). If the check fails, the round goes on, with the pivots of ``I + Tₖ``,
+The factor ``F`` (factor/woodbury.py) starts as that of the prior, with any first guess (secant.py). The first steps of
+a round (rounds.py) check it: ``F`` passes if they find ``‖E‖₂ ≤ rtol``. If not, the round goes on, with the pivots of
+``I + Tₖ``,
 
     d₁ = 1 + α₁,    dₖ = 1 + αₖ − βₖ₋₁² / dₖ₋₁.
 
@@ -24,7 +18,6 @@ they fell like a power of their index, and the attempt is abandoned if a hierarc
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -32,17 +25,14 @@ import scipy
 from petsc_h2.backend.base import Array
 from petsc_h2.bayes.acceptance import POSTERIOR_STEPS
 from petsc_h2.bayes.known import KnownPrior
+from petsc_h2.bayes.rounds import Round
 from petsc_h2.compression.checkpoint import KRYLOV
 from petsc_h2.compression.estimate import LARGEST_SCALE, SOLVER_ASYMMETRY_LIMIT
 from petsc_h2.compression.sampler import Sampler
 from petsc_h2.factor.woodbury import Root, Term
-from petsc_h2.matrix.norms import LANCZOS_MARGIN, column_size
-from petsc_h2.tree.random import gaussian_columns
 
 _WINDOW = 3  # the steps that show the level; with fewer it is erratic, and with more it lags
 _AIM = 0.85  # of the tolerance, for the level, which leaves room for the margin of the check
-_RISK = 1e-3  # the probability that a check which stops early has missed an eigenvalue beyond its estimate
-_NEGLIGIBLE = 1e-7  # of the tolerance; a check need not tell such an error from zero
 # Woodbury's formula subtracts from the prior's variance, and so loses as many digits as the largest eigenvalue has.
 # Beyond this times the tolerance, as under a prior that is improper to rounding, too few would be left.
 _LARGEST_VALUE = 1e11
@@ -60,22 +50,6 @@ _DOUBT = 1.5  # a forecast must favour hierarchy by this factor, since it is noi
 # third power of the products. The choice is not sensitive to them: where it is close, both routes cost about the same.
 _HIERARCHY_PRODUCTS, _AT_RTOL, _ORDER = (130, 450, 1000), 0.05, 3
 _MOST_OVER_HIERARCHY = 2  # whatever the forecast, an attempt ends once it has cost this many hierarchical fits
-_STREAM = 1 << 44  # keeps the random starts apart from a sketch of the same seed
-
-
-@dataclass(frozen=True)
-class LowRankPosterior:
-    """A factor ``F`` that has been checked.
-
-    Attributes:
-        root: the factor.
-        error: the estimate of ``‖F⁻¹ A F⁻ᵀ − I‖₂``. It is above the tolerance only if the budget ran out.
-        absolute_error: a rough estimate of ``‖A − F Fᵀ‖₂``.
-    """
-
-    root: Root
-    error: float
-    absolute_error: float
 
 
 class _Abandoned(Exception):
@@ -83,9 +57,11 @@ class _Abandoned(Exception):
 
 
 def low_rank_posterior(
-    sampler: Sampler, known: KnownPrior, root: Root, dim: int, say: Callable[[str], None]
-) -> LowRankPosterior | None:
-    """Add terms to `root` until it passes or the budget runs out, or return None if hierarchy is better. Collective.
+    sampler: Sampler, known: KnownPrior, root: Root, dim: int, say: Callable[[str], None], paid: list[Array]
+) -> Round | None:
+    """Add terms to `root` until it passes or the budget runs out, and return its last check. Collective.
+
+    It returns None if hierarchy is better.
 
     Args:
         sampler: spends the products of the misfit. It must have `POSTERIOR_STEPS` of them in reserve.
@@ -93,14 +69,17 @@ def low_rank_posterior(
         root: the factor of `known`, with any first guess.
         dim: the dimension of the points, on which the cost of a hierarchical fit depends.
         say: gets a line of progress after each round.
+        paid: gets each direction beside its image under the misfit, ``(local rows, 2)``, unless a checkpoint does.
     """
     forecast = _Forecast(sampler, dim)
     try:
         while True:
-            run = _Round(sampler, known, root)
-            if (result := run.check()) is not None:
-                say(f"{sampler.sketch.products} products: low rank has posterior error {result.error:.1e}")
-                return result
+            run = _Round(sampler, known, root, paid)
+            last = sampler.spare_products < POSTERIOR_STEPS
+            run.measure(np.inf if last else sampler.settings.rtol)
+            if last or run.error <= sampler.settings.rtol:
+                say(f"{sampler.sketch.products} products: low rank has posterior error {run.error:.1e}")
+                return run
             while sampler.spare_products > 0 and run.level() > _AIM * sampler.settings.rtol:
                 forecast.require_promise(run)
                 run.step()
@@ -112,67 +91,28 @@ def low_rank_posterior(
         return None
 
 
-class _Round:
-    """One run of Lanczos on ``E``. Methods that spend products or return vectors are collective."""
+class _Round(Round):
+    """A round that may go on to make a term. It keeps its products, and abandons the attempt if it cannot."""
 
-    def __init__(self, sampler: Sampler, known: KnownPrior, root: Root) -> None:
-        self.root = root
-        self._sampler = sampler
-        self._known = known
-        self._tree = tree = sampler.tree
-        self._rtol = sampler.settings.rtol
-        start = gaussian_columns(tree, 1, sampler.settings.seed, _STREAM, len(root.values))
-        self._basis = (start / column_size(tree.communicator, start)).T  # as rows, and then room to spare
-        self._columns: list[np.ndarray] = []  # of the Hessenberg matrix Vₖ₊₁ᵀ E Vₖ, tridiagonal but for noise
-        self._alphas: list[float] = []
-        self._betas: list[float] = []
+    def __init__(self, sampler: Sampler, known: KnownPrior, root: Root, paid: list[Array]) -> None:
+        super().__init__(sampler, known, root)
+        self._paid = paid
         self._pivots: list[float] = []
         self.least_level = np.inf  # it does not jump when rounding error brings in the copy of an eigenvalue
 
-    @property
-    def steps(self) -> int:
-        return len(self._alphas)
-
     def step(self) -> None:
-        """Spend one product."""
-        communicator, here = self._tree.communicator, self._tree.backend.asarray
-        self._make_room()
-        basis = self._basis[: self.steps + 1]
-        vector = basis[-1][:, None]
-        image = self.root.whiten(self._product(self.root.inv_sqrt(vector))) - vector
-        if communicator.any(not (np.abs(image) < LARGEST_SCALE).all()):
-            raise _Abandoned("the products are too large to square")
-        column = np.zeros(len(basis))
-        for _ in range(2):  # Gram-Schmidt twice is orthogonal to rounding
-            weights = communicator.sum(basis @ image)
-            image = image - basis.T @ here(weights)
-            column += weights[:, 0]
-        beta = column_size(communicator, image)
-        if beta <= np.finfo(float).eps * np.linalg.norm(column) or len(basis) == self._tree.n:
-            beta = 0.0  # the space is invariant
-        self._basis[len(basis)] = image[:, 0] / (beta or np.inf)
-        pivot = 1 + column[-1] - (self._betas[-1] ** 2 / self._pivots[-1] if self.steps else 0.0)
-        self._columns.append(np.append(column, beta))
-        self._alphas.append(column[-1])
-        self._betas.append(beta)
-        self._pivots.append(pivot)
-        if column[-1] > _LARGEST_VALUE * self._rtol or beta > _LARGEST_VALUE * self._rtol:
+        if not self.steps or len(self._basis) == self.steps + 1:
+            if not self._sampler.has_room_for(_COPIES * (len(self.root.values) + self.steps + _ROOM)):
+                raise _Abandoned("more Lanczos vectors would not fit in memory")
+            self._basis = np.vstack([self._basis, self._tree.backend.xp.zeros((_ROOM, self._tree.local_size))])
+        border = self._betas[-1] ** 2 / self._pivots[-1] if self.steps else 0.0
+        super().step()
+        self._pivots.append(1 + self._alphas[-1] - border)
+        if max(self._alphas[-1], self._betas[-1]) > _LARGEST_VALUE * self._rtol:
             raise _Abandoned("the prior is too weak beside the data for Woodbury's formula")
-        if pivot * _LARGEST_VALUE * self._rtol < 1:
+        if self._pivots[-1] * _LARGEST_VALUE * self._rtol < 1:
             raise _Abandoned("the precision seems not to be positive definite")
         self.least_level = min(self.least_level, self.level())
-
-    def check(self) -> LowRankPosterior | None:
-        """Take the first steps. Return the factor if it passes, or if the budget allows no other; and else None."""
-        sampler = self._sampler
-        last = sampler.spare_products < POSTERIOR_STEPS
-        while True:
-            self.step()
-            error = LANCZOS_MARGIN * float(np.linalg.norm(self._hessenberg(), 2))
-            if error > self._rtol and not last:
-                return None
-            if self.steps == POSTERIOR_STEPS or self._excludes(max(error, _NEGLIGIBLE * self._rtol)):
-                return LowRankPosterior(self.root, error, self._absolute_error())
 
     def level(self) -> float:
         """About the error that `term` would leave: a lower bound on that of the term of `_WINDOW` steps ago."""
@@ -183,10 +123,6 @@ class _Round:
         betas = self._betas[-_WINDOW:]
         window = np.diag([self._pivots[-_WINDOW] - 1, *self._alphas[1 - _WINDOW :], 0.0])
         return float(np.linalg.norm((window + np.diag(betas, 1) + np.diag(betas, -1))[:, :-1], 2))
-
-    def ritz_values(self) -> np.ndarray:
-        """The eigenvalues of ``Tₖ``."""
-        return scipy.linalg.eigvalsh_tridiagonal(self._alphas, self._betas[:-1])
 
     def seems_symmetric(self) -> bool:
         """Whether the skew part of ``Vₖᵀ E Vₖ`` is small beside the matrix, or beside the tolerance."""
@@ -202,45 +138,19 @@ class _Round:
             raise _Abandoned("the precision is singular to rounding")
         return Term(self._basis[:count].T @ self._tree.backend.asarray(vectors), values)
 
+    def _missed(self, vector: Array) -> Array:
+        image = super()._missed(vector)
+        if self._tree.communicator.any(not (np.abs(image) < LARGEST_SCALE).all()):
+            raise _Abandoned("the products are too large to square")
+        return image
+
     def _product(self, x: Array) -> Array:
-        """``A x``. Any checkpoint keeps the part that was paid for."""
-        image = self._sampler.sketch.apply(x)
-        if self._sampler.checkpoint is not None:
-            self._sampler.checkpoint.append(KRYLOV, np.hstack([x, image]))
-        return image + self._known.product(x)
-
-    def _make_room(self) -> None:
-        if len(self._basis) > self.steps + 1:
-            return
-        if not self._sampler.has_room_for(_COPIES * (len(self.root.values) + len(self._basis) + _ROOM)):
-            raise _Abandoned("more Lanczos vectors would not fit in memory")
-        self._basis = np.vstack([self._basis, self._tree.backend.xp.zeros((_ROOM, self._tree.local_size))])
-
-    def _hessenberg(self) -> np.ndarray:
-        matrix = np.zeros((self.steps + 1, self.steps))
-        for j, column in enumerate(self._columns):
-            matrix[: j + 2, j] = column
-        return matrix
-
-    def _excludes(self, size: float) -> bool:
-        """Whether an eigenvalue beyond ``±size`` is improbable.
-
-        The unit vector ``vₖ₊₁`` is ``p(E) v₁``, so ``v₁`` has a component of at most ``1 / |p(λ)|`` along the
-        eigenvector of ``λ``. A random unit vector has one below ``δ / √n`` with a probability below ``δ``.
-        """
-        values = self.ritz_values()
-        least = min(np.prod(1 - values / size), np.prod(1 + values / size))
-        return bool(least * _RISK >= np.sqrt(self._tree.n) * np.prod(np.array(self._betas) / size))
-
-    def _absolute_error(self) -> float:
-        """The largest ``‖(A − F Fᵀ) x‖ / ‖x‖`` among the directions ``x`` of this round."""
-        basis = self._basis[: self.steps + 1].T
-        images = self.root.sqrt(basis @ self._tree.backend.asarray(self._hessenberg()))
-        after, before = (
-            self._tree.communicator.sum(np.square(each).sum(axis=0))
-            for each in (images, self.root.inv_sqrt(basis[:, :-1]))
-        )
-        return float(np.sqrt((after / before).max()))
+        pair = np.hstack([x, super()._product(x)])
+        if self._sampler.checkpoint is None:
+            self._paid.append(pair)
+        else:
+            self._sampler.checkpoint.append(KRYLOV, pair)
+        return pair[:, 1:]
 
 
 class _Forecast:

@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from petsc_h2.api.checks import agreed, checked_points, checked_scalar, require_same, resolve_communicator
@@ -24,20 +25,24 @@ from petsc_h2.api.operators import block_function, in_tree_order
 from petsc_h2.api.solver import HessianSolver, directions_of
 from petsc_h2.api.vectors import finite_in_tree_order, one_vector
 from petsc_h2.backend.base import Array
-from petsc_h2.backend.devices import to_host
+from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.bayes.acceptance import NOT_A_MINIMUM
 from petsc_h2.bayes.gaussian import Gaussian
 from petsc_h2.bayes.known import KnownPrior
 from petsc_h2.bayes.prior_operator import known_part
 from petsc_h2.bayes.refine import Hints, SampledPrecision, sample_precision
+from petsc_h2.bayes.rounds import Tail
+from petsc_h2.bayes.tempering import definite_factor, tempered
 from petsc_h2.bayes.units import units_of
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.report import monitor_of
 from petsc_h2.compression.settings import Checked, Settings, integer
 from petsc_h2.compression.task import Task
-from petsc_h2.factor.factorize import factorize_approximation
-from petsc_h2.matrix.norms import two_norm
+from petsc_h2.factor.factorize import factorize_approximation, faithful_factor
+from petsc_h2.matrix.norms import column_size, two_norm
+from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.random import gaussian_columns
 
@@ -46,6 +51,10 @@ _SAMPLE_STREAM = 1 << 41  # keeps the samples apart from a sketch of the same se
 # A bound on the error of the variances above which a given matrix earns a warning. It is looser than the default
 # tolerance, because the variances at points are several times closer than the bound.
 _DOUBTFUL = 0.1
+_SAME_IMAGE = 0.25  # of the prior's image; a misfit that is this near to the solver's Hessian has the prior in it
+_HALF = 0.475, 0.525  # the prior's largest share of a precision that has it twice
+_OR_ELSE = "or call Laplace.from_operator, which finds the accuracy that it takes"
+_FUNCTIONALS = 256  # sparse ones that are made dense at once
 
 
 @dataclass(frozen=True)
@@ -58,7 +67,9 @@ class LaplaceReport:
         converged: Whether `error` met its tolerance. If there is no `error`, whether the matrix met its own.
         products: How many products of the Hessian were spent on it.
         reused: How many products that a solver had paid for were used again.
-        lifted: How many pivots were raised to make the factor positive definite.
+        lifted: How many pivots were raised to make the factor positive definite. Only an improper prior leaves any.
+        logdet_error: The standard error of `logdet`, in nats. That of `log_evidence` is half of it. It is None if
+            `error` is.
     """
 
     error: float | None
@@ -66,6 +77,7 @@ class LaplaceReport:
     products: int
     reused: int
     lifted: int
+    logdet_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -79,8 +91,8 @@ class _Draws(Checked):
 class Laplace:
     """The Gaussian with a given mean and an H² matrix as its precision, such as a MAP point and the Hessian there.
 
-    Every result is exact for the factored matrix. Vectors hold this rank's ``n`` rows, in the user's order, and all
-    calls are collective. To have the accuracy of the matrix chosen for you, use `Laplace.from_operator` or `posterior`.
+    Vectors hold this rank's ``n`` rows, in the user's order, and all calls
+    are collective. To have the accuracy of the matrix chosen for you, use `Laplace.from_operator` or `posterior`.
 
     Args:
         mean: The mean, as ``(n,)``, as a PETSc Vec, or as one number for all rows.
@@ -93,10 +105,11 @@ class Laplace:
 
     Raises:
         TypeError: `H` is not an `H2Matrix`.
-        ValueError: `H` is not symmetric, or `mean` has the wrong shape or is not finite.
+        ValueError: `H` is not symmetric, or is not positive definite and its error does not explain that; or `mean`
+            has the wrong shape or is not finite.
 
     Warns:
-        RuntimeWarning: `H` is not positive definite, or its error could move a variance by more than 10%.
+        RuntimeWarning: The error of `H` could move a variance by more than 10%, or `H` seems to have the prior twice.
 
     Example:
         >>> import numpy as np
@@ -115,14 +128,21 @@ class Laplace:
         if not isinstance(H, H2Matrix):
             raise TypeError(f"H is a {type(H).__name__}; make an H2Matrix with petsc_h2.compress, and add the prior")
         precision = approximation_of(H)
-        gaussian = Gaussian(one_vector(precision.tree, mean, "mean"), precision)
-        self._hold(gaussian, H, LaplaceReport(None, H.report.converged, H.report.products, 0, gaussian.lifted))
-        if (doubt := _doubt(gaussian, precision)) is not None:
+        centre = one_vector(precision.tree, mean, "mean")
+        doubt = None
+        if (factors := definite_factor(precision)) is None:
+            precision, doubt = _tempered(precision)
+            factors = factorize_approximation(precision, "a Gaussian", wanted=SparseTerm.identity(precision.tree, 1.0))
+        gaussian = Gaussian(centre, precision, factors)
+        report = LaplaceReport(None, H.report.converged and not doubt, H.report.products, 0, gaussian.lifted)
+        self._hold(gaussian, wrapped(precision), report)
+        if doubt := doubt or _doubt(gaussian, precision) or _prior_twice(gaussian, precision.matrix.sparse, "H"):
             warnings.warn(doubt, RuntimeWarning, stacklevel=2)
 
     def _hold(self, gaussian: Gaussian, matrix: H2Matrix, report: LaplaceReport) -> None:
         self._rtol = POSTERIOR_RTOL  # for which a prior that is an operator is compressed
         self._prior: KnownPrior | None = None  # the one that this posterior was made with
+        self._tail = Tail()
         self._gaussian = gaussian
         self._tree = gaussian.tree
         self._communicator = gaussian.tree.communicator
@@ -145,6 +165,7 @@ class Laplace:
         comm: Any = None,
         monitor: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
+        device: str | None = None,
     ) -> Laplace:
         """Make the Gaussian with the precision ``A = misfit + regularization``, from products of the misfit.
 
@@ -154,7 +175,8 @@ class Laplace:
 
         Args:
             mean: The mean, as ``(n,)``, as a PETSc Vec, or as one number for all rows.
-            misfit: The Hessian of the data misfit: a symmetric operator in any form that `compress` takes.
+            misfit: The Hessian of the data misfit alone, without the regularization: a symmetric operator in any form
+                that `compress` takes.
             regularization: The precision of the prior: a sparse PETSc Mat, this rank's rows of a SciPy matrix, a
                 `Matern`, or with `approximation` an operator in any form that `compress` takes.
             points: ``(n, dim)`` or ``(n,)``, the position of each local row's unknown.
@@ -167,17 +189,20 @@ class Laplace:
             comm: The ranks that share the rows. None means those of a Mat, or else a program of one process.
             monitor: Whether to print a line after each fit.
             checkpoint: A file that keeps the samples as they come. If it exists, the sampling goes on from it.
+            device: "cpu" or "gpu", as for `compress`. None means that of `solver`, or else "cpu".
 
         Returns:
             The Gaussian, whose `report` has the measured error and the count of products.
 
         Raises:
             TypeError: The regularization is not sparse, and has no `approximation`.
-            ValueError: The misfit or the regularization is not symmetric, or a shape or a setting is wrong.
+            ValueError: The misfit or the regularization is not symmetric, their sum is not positive definite, the
+                misfit is the solver's whole Hessian, or a shape or a setting is wrong.
             MemoryError: Not even a narrow sketch would fit in memory.
 
         Warns:
-            RuntimeWarning: `rtol` was missed. The message names the cause, and the best Gaussian is returned.
+            RuntimeWarning: `rtol` was missed. The message names the cause, and the Gaussian errs towards the prior.
+                Or the misfit seems to include the regularization.
 
         Example:
             >>> import numpy as np
@@ -193,21 +218,27 @@ class Laplace:
         """
         communicator = resolve_communicator(comm, misfit)
         budget = Settings.max_products if max_products is None else max_products
-        settings = agreed(
-            communicator, Settings, rtol=rtol, max_products=budget, seed=seed, monitor=monitor, checkpoint=checkpoint
-        )
+        device, pairs = _known_to(solver, communicator, device)
+        values = {"rtol": rtol, "max_products": budget, "seed": seed, "checkpoint": checkpoint, "device": device}
+        settings = agreed(communicator, Settings, monitor=monitor, **values)
         coordinates = checked_points(communicator, points)
         function = block_function(communicator, misfit, len(coordinates))
         partition = make_partition(communicator, coordinates, settings)
         tree = partition.tree
         say = monitor_of(communicator, monitor)
         one_vector(tree, mean, "mean")  # a bad one is refused before any product is spent
-        pairs = _pairs_of(solver, tree)
+        pairs = pairs and _in_tree_order(tree, *pairs)
         known = known_part(partition, precision_of(regularization), approximation, "the regularization", rtol, say)
         task = Task(in_tree_order(tree, function), partition)
         units, spent = units_of(task.operator, known.sparse, settings.max_products)
+        if pairs and spent + 1 < budget:
+            _refuse_whole_hessian(task.operator, known.sparse, *pairs)
+            spent += 1
         sampled = sample_precision(task, known, settings, say, units, Hints(coordinates.shape[1], pairs, spent))
-        return laplace_of_sampled(mean, sampled, known, settings.rtol)
+        laplace = laplace_of_sampled(mean, sampled, known, settings.rtol)
+        if not sampled.shortfall and (doubt := _prior_twice(laplace._gaussian, known.sparse, "the misfit")):
+            warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+        return laplace
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self._tree.n} unknowns, {self.report}>"
@@ -237,11 +268,14 @@ class Laplace:
         return self._variance.copy()
 
     def logdet(self) -> float:
-        """Return the natural logarithm of the determinant of the precision."""
-        return self._gaussian.logdet
+        """Return the natural logarithm of the determinant of the precision.
+
+        For a sampled Hessian it includes an estimate of what the factor misses, to within ``report.logdet_error``.
+        """
+        return self._gaussian.logdet + self._tail.logdet
 
     def log_density(self, x: ArrayLike) -> Any:
-        """Evaluate the natural logarithm of the probability density, with its normalizing constant.
+        """Evaluate the natural logarithm of the density that `sample` draws from, with its normalizing constant.
 
         Args:
             x: One point ``(n,)``, or several as the columns of ``(n, k)``.
@@ -254,7 +288,7 @@ class Laplace:
         """
         whitened = self._gaussian.whitened(finite_in_tree_order(self._tree, x, "x"))
         squares = self._communicator.sum(np.square(whitened).sum(axis=0))
-        values = (self.logdet() - self._tree.n * np.log(2 * np.pi) - squares) / 2
+        values = (self._gaussian.logdet - self._tree.n * np.log(2 * np.pi) - squares) / 2
         return values if np.ndim(x) == 2 else float(values[0])
 
     def covariance(self, columns: ArrayLike) -> np.ndarray:
@@ -283,7 +317,7 @@ class Laplace:
         """Compute the variance of a linear functional ``weights · m``, such as the average over a region.
 
         Args:
-            weights: One functional ``(n,)``, or several as the columns of ``(n, k)``.
+            weights: One functional ``(n,)``, or several as the columns of ``(n, k)``. It may be a SciPy sparse array.
 
         Returns:
             A float for one functional, or an array ``(k,)``. It is the same on all ranks.
@@ -291,8 +325,14 @@ class Laplace:
         Raises:
             ValueError: `weights` has the wrong shape or is not finite.
         """
-        block = finite_in_tree_order(self._tree, weights, "weights")
-        values = self._communicator.sum((block * self._gaussian.covariance_times(block)).sum(axis=0))
+        parts: list[Any] = [weights]
+        if sp.issparse(weights) and np.ndim(weights) == 2:
+            columns = sp.csc_array(weights)
+            parts = [columns[:, j : j + _FUNCTIONALS] for j in range(0, columns.shape[1] or 1, _FUNCTIONALS)]
+        require_same(self._communicator, len(parts), "the count of blocks of columns of weights")
+        blocks = (finite_in_tree_order(self._tree, part, "weights") for part in parts)
+        sums = [(block * self._gaussian.covariance_times(block)).sum(axis=0) for block in blocks]
+        values = self._communicator.sum(np.concatenate(sums))
         return values if np.ndim(weights) == 2 else float(values[0])
 
     def information_gain(self, prior: Any, prior_mean: ArrayLike | None = None, *, approximation: Any = None) -> float:
@@ -312,7 +352,8 @@ class Laplace:
             ValueError: The prior's precision is not positive definite.
         """
         precision, distance, logdet = self._compared_with(prior, prior_mean, approximation)
-        return (self._gaussian.trace_with(precision) - self._tree.n + distance + self.logdet() - logdet) / 2
+        trace = self._gaussian.trace_with(precision, self._tail)
+        return (trace - self._tree.n + distance + self.logdet() - logdet) / 2
 
     def log_evidence(
         self, log_likelihood: float, prior: Any, prior_mean: ArrayLike | None = None, *, approximation: Any = None
@@ -372,24 +413,53 @@ def precision_of(prior: Any) -> Any:
     return getattr(prior, "precision", prior) if isinstance(prior, Laplace) else prior
 
 
-def _pairs_of(solver: Any, tree: ClusterTree) -> tuple[Array, Array] | None:
-    """The directions that the user's solver has kept and their images, in the order of `tree`, or None. Collective."""
-    communicator = tree.communicator
+def _known_to(solver: Any, communicator: Communicator, device: str | None) -> tuple[str, tuple[Array, Array] | None]:
+    """The device to use, and any directions that the user's solver has kept, with their images. Collective."""
     require_same(communicator, solver is None, "whether there is a solver")
     if solver is None:
-        return None
+        return device or "cpu", None
     with communicator.agree():
         if not isinstance(solver, HessianSolver):
             raise TypeError(f"solver is a {type(solver).__name__}; pass a HessianSolver, or for a TAO call posterior")
     pairs = directions_of(solver)
-    with communicator.agree():
-        if pairs and len(pairs[0]) != tree.user_size:
-            raise ValueError(
-                f"the solver has {len(pairs[0])} rows on rank {communicator.rank}, and points has {tree.user_size}; "
-                "pass the solver of these unknowns"
-            )
     require_same(communicator, pairs and pairs[0].shape[1], "the count of the solver's directions")
-    return pairs and (tree.from_user(to_host(pairs[0])), tree.from_user(to_host(pairs[1])))
+    return device or (backend_of(pairs[0]).name if pairs else "cpu"), pairs
+
+
+def _in_tree_order(tree: ClusterTree, directions: Array, images: Array) -> tuple[Array, Array]:
+    """The solver's pairs, in the order and on the device of `tree`. Collective."""
+    with tree.communicator.agree():
+        if len(directions) != tree.user_size:
+            raise ValueError(
+                f"the solver has {len(directions)} rows on rank {tree.communicator.rank}, and points has "
+                f"{tree.user_size}; pass the solver of these unknowns"
+            )
+    return tree.from_user(tree.backend.asarray(directions)), tree.from_user(tree.backend.asarray(images))
+
+
+def _refuse_whole_hessian(misfit: Operator, prior: SparseTerm, directions: Array, images: Array) -> None:
+    """Spend a product on the solver's direction that shows the prior best, to see that the misfit lacks it."""
+    communicator = prior.tree.communicator
+    pulls, wholes = (communicator.sum(np.square(each).sum(axis=0)) for each in (prior @ directions, images))
+    j = int(np.argmax(pulls / np.where(wholes > 0, wholes, np.inf)))
+    if (
+        column_size(communicator, misfit(directions[:, j : j + 1]) - images[:, j : j + 1])
+        < _SAME_IMAGE * pulls[j] ** 0.5
+    ):
+        raise ValueError(
+            "misfit is the whole Hessian that the solver was given, so the regularization would count twice; pass the "
+            "Hessian of the data misfit alone, or leave out solver if its Hessian had no regularization"
+        )
+
+
+def _prior_twice(gaussian: Gaussian, prior: SparseTerm | None, name: str) -> str | None:
+    """A warning if the precision is twice the prior where the data say least, and nowhere less; or None. Collective."""
+    if prior is None or not _HALF[0] < gaussian.largest_share(prior, _HALF[1]) < _HALF[1]:
+        return None
+    return (
+        f"{name} seems to include the regularization already, as the precision is twice that where the data say least; "
+        "if so, variances are down to half of the truth, so take the Hessian of the data misfit alone"
+    )
 
 
 def laplace_of_sampled(mean: ArrayLike, sampled: SampledPrecision, known: KnownPrior, rtol: float) -> Laplace:
@@ -400,15 +470,13 @@ def laplace_of_sampled(mean: ArrayLike, sampled: SampledPrecision, known: KnownP
         sides = tree.to_user(sampled.units)
         matrix = matrix.diagonal_scale(sides, sides)
     centre = one_vector(tree, mean, "mean")
-    if (separate := sampled.separate) is None:
-        gaussian = Gaussian(centre, sampled.balanced, sampled.units)
-    else:
-        gaussian = Gaussian(centre, separate.base, sampled.units, separate.factors, separate.terms)
+    separate, tail = sampled.separate, sampled.tail
+    gaussian = Gaussian(centre, separate.base, separate.factors, sampled.units, separate.terms)
     lifted = gaussian.lifted
-    report = LaplaceReport(sampled.error, not sampled.shortfall, sampled.products, sampled.reused, lifted)
+    report = LaplaceReport(sampled.error, not sampled.shortfall, sampled.products, sampled.reused, lifted, tail.error)
     laplace = Laplace.__new__(Laplace)  # the error has been measured, which leaves the constructor nothing to guess
     laplace._hold(gaussian, matrix, report)
-    laplace._rtol = rtol
+    laplace._rtol, laplace._tail = rtol, tail
     laplace._prior = known.without_operator()
     if sampled.shortfall:
         also = f", and {lifted} pivots were lifted" if lifted else ""
@@ -417,27 +485,34 @@ def laplace_of_sampled(mean: ArrayLike, sampled: SampledPrecision, known: KnownP
     return laplace
 
 
+def _tempered(H: Approximation) -> tuple[Approximation, str]:
+    """What stands for an `H` that only its error keeps from being positive definite, and a warning. Collective."""
+    faithful_factor(H, f"{NOT_A_MINIMUM} and that the prior is proper")
+    sparse = H.matrix.sparse
+    found = sparse and H.absolute_error and tempered(H.matrix.with_sparse(None), H.report, KnownPrior.of_sparse(sparse))
+    cause = f"the precision is not positive definite, which its error, {H.report.error:.1e} of its norm, can explain"
+    if not found:
+        raise np.linalg.LinAlgError(
+            f"{cause}; add a proper prior as a sparse term, compress it more tightly, {_OR_ELSE}"
+        )
+    weight, weaker = found
+    return H.derived(weaker.matrix, H.absolute_error + (1 - weight) * H.report.norm), (
+        f"{cause}, so the data were given the weight {weight:.2g}, and the variances err towards the prior's; "
+        f"compress it more tightly, {_OR_ELSE}"
+    )
+
+
 def _doubt(gaussian: Gaussian, H: Approximation) -> str | None:
     """Why the variances may not be those of the operator that `H` stands for, and what to do; or None. Collective."""
     tree = gaussian.tree
     scales = H.error_scales * np.ones(tree.local_size)
-    error = f"{H.report.error:.1e} of its norm"
-    or_else = "or call Laplace.from_operator, which finds the accuracy that it takes"
-    if lifted := gaussian.lifted:
-        found = f"the precision is not positive definite, and {lifted} pivots were lifted"
-        raised = H.plus_sparse(SparseTerm.of_diagonal(tree, 2 * H.absolute_error * scales**2))
-        if H.absolute_error and not factorize_approximation(raised, "a Gaussian").lifted:
-            remedy = f"the error of H, {error}, can explain it, so compress it more tightly, {or_else}"
-        else:
-            remedy = f"{NOT_A_MINIMUM} and that the prior is proper"
-        return f"{found}, so variances may be far off; {remedy}"
     # The error of H is S E S, and ‖W⁻¹ S E S W⁻ᵀ‖₂ ≤ ‖E‖₂ ‖S H⁻¹ S‖₂.
     sides = tree.backend.asarray(scales[:, None] * np.sqrt(H.absolute_error))
     bound = H.absolute_error and two_norm(tree, lambda x: sides * gaussian.covariance_times(sides * x))
     if bound <= _DOUBTFUL:
         return None
     return (
-        f"the error of H, {error}, is large beside the least eigenvalues of the precision, so variances may be "
-        f"off by {f'{bound:.0%}' if bound < 1 else 'any factor'}; compress it with rtol below "
-        f"{H.report.error * POSTERIOR_RTOL / bound:.1e}, {or_else}"
+        f"the error of H, {H.report.error:.1e} of its norm, is large beside its least eigenvalues, so variances may "
+        f"be off by {f'{bound:.0%}' if bound < 1 else 'any factor'}; compress it with rtol below "
+        f"{H.report.error * POSTERIOR_RTOL / bound:.1e}, {_OR_ELSE}"
     )

@@ -99,6 +99,8 @@ def known_part(
     hints = Hints(None, tolerance=_SPREAD * np.sqrt(tree.n) * settings.rtol / two_norm(tree, inverse))
     try:
         sampled = sample_precision(task, known, settings, lambda line: say(f"the prior, {line}"), units, hints)
+    except np.linalg.LinAlgError:
+        raise ValueError(f"{name} must be positive definite, and a product shows that it is not; check it") from None
     except ValueError as error:
         raise ValueError(f"in {name}, {error}") from error
     if sampled.error > _USABLE_SHARE * rtol:

@@ -2,8 +2,9 @@
 
 There are two routes to ``‖W⁻¹ A W⁻ᵀ − I‖₂ ≤ rtol``. Low rank in the prior's norm comes first (lanczos.py), and starts
 from any products that have been paid for (secant.py). If it gives up, the build of `compress` follows, with the same
-sampler and the same growth of the sketch, but with the acceptance test of acceptance.py. If the unknowns are in
-different units, both work on the Hessian with its rows and columns scaled alike.
+sampler and the same growth of the sketch, but with the acceptance test of acceptance.py. If that falls short,
+tempering.py makes the result err towards the prior. If the unknowns are in different units, both routes work on the
+Hessian with its rows and columns scaled alike.
 """
 
 from __future__ import annotations
@@ -16,8 +17,10 @@ import numpy as np
 from petsc_h2.backend.base import Array
 from petsc_h2.bayes.acceptance import POSTERIOR_STEPS, PosteriorAcceptance
 from petsc_h2.bayes.known import KnownPrior, scaled_operator
-from petsc_h2.bayes.lanczos import LowRankPosterior, low_rank_posterior
+from petsc_h2.bayes.lanczos import low_rank_posterior
+from petsc_h2.bayes.rounds import Round, Tail
 from petsc_h2.bayes.secant import secant_term
+from petsc_h2.bayes.tempering import definite_factor, tempered
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.checkpoint import KRYLOV, CheckpointMismatch
 from petsc_h2.compression.growth import Growth
@@ -26,20 +29,21 @@ from petsc_h2.compression.sampler import HELD_OUT, Sampler
 from petsc_h2.compression.settings import Settings
 from petsc_h2.compression.sketch import REPEATED_COLUMNS
 from petsc_h2.compression.task import Task
-from petsc_h2.factor.factorize import Factorization, factorize_approximation
+from petsc_h2.factor.factorize import Factorization
 from petsc_h2.factor.woodbury import Root, Term
+from petsc_h2.matrix.arithmetic import concatenate
 from petsc_h2.matrix.composite import Composite
-from petsc_h2.matrix.format import Hierarchy
 from petsc_h2.matrix.global_term import LEAST_RANK, GlobalTerm
 from petsc_h2.matrix.outer import outer_product
-from petsc_h2.matrix.sparse import SparseTerm
 
 # Low rank is not tried with a smaller budget, which would not cover two checks and the start of a sketch; nor with
 # fewer unknowns, where a complete sketch costs no more, and is exact.
 _LEAST_FOR_LOW_RANK = 2 * POSTERIOR_STEPS + HELD_OUT
-_COPIES_IN_GUESS = (
-    16  # vectors for each pair: the first guess has two columns for it, and each is held in several forms
-)
+_COPIES_IN_GUESS = 16  # vectors for each pair: a guess has two columns for it, and each is held in several forms
+# The errors of a hierarchical fit that has passed have both signs, and mostly cancel in its determinant. An estimate of
+# its tail would only add noise, unless it is this many times its standard error.
+_SIGNIFICANT = 3
+_OUTDATED = 0.9  # pairs are not used if the precision now has less than this share of the curvature that they show
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,11 @@ class Separate:
 
     base: Approximation
     factors: Factorization
-    terms: tuple[Term, ...]
+    terms: tuple[Term, ...] = ()
+
+    @property
+    def root(self) -> Root:
+        return Root(self.factors.sweeps, self.terms)
 
 
 @dataclass(frozen=True)
@@ -79,7 +87,8 @@ class SampledPrecision:
         products: the products of the Hessian that were spent.
         reused: the earlier products that served again.
         shortfall: the cause and the remedy if the tolerance was missed, and else None.
-        separate: `balanced` as the prior and low-rank terms, if that route was taken.
+        separate: `balanced` in its factored form.
+        tail: what that factor misses of the determinant.
     """
 
     balanced: Approximation
@@ -88,7 +97,8 @@ class SampledPrecision:
     products: int
     reused: int
     shortfall: str | None
-    separate: Separate | None = None
+    separate: Separate
+    tail: Tail
 
 
 def sample_precision(
@@ -139,9 +149,11 @@ def _sample(
 
     # Low rank needs no Gaussian samples, but a checkpoint is recognized by them, and an earlier matrix is screened.
     acceptance = started() if task.previous or task.sketch or settings.checkpoint is not None else None
-    passed = acceptance is not None and task.previous and sampler.above_noise and acceptance.check(acceptance.best)
-    if not passed:
-        if result := _by_low_rank(sampler, known, say, hints):
+    if acceptance is not None and task.previous and sampler.above_noise:
+        acceptance.check(acceptance.best)
+    paid: list[Array] = []
+    if acceptance is None or not acceptance.passed:
+        if result := _by_low_rank(sampler, known, say, hints, paid):
             return replace(result, reused=reused + result.reused)
         acceptance = acceptance or started()
         if sampler.above_noise:
@@ -149,72 +161,114 @@ def _sample(
             sampler.forget_previous()
             acceptance.reset_tolerance(hints.tolerance)
             Growth(sampler, acceptance, say).run()
-    assert acceptance is not None
-    measured, shortfall = acceptance.finish()
-    products = sampler.sketch.products
-    report = replace(measured.precision.report, products=products, converged=not shortfall)
-    balanced = Approximation(measured.precision.matrix, report)
-    return SampledPrecision(balanced, None, measured.error, products, reused, shortfall)
+    if acceptance.passed:
+        factored, error = acceptance.passed
+        separate = Separate(factored.precision, factored.factors)
+        run = Round(sampler, known, separate.root)
+    else:
+        separate = _cautious(sampler, known, acceptance, paid, say)
+        (run := Round(sampler, known, separate.root)).measure()
+        error = run.error
+    return _result(sampler, separate, run, error, reused, acceptance.shortfall() if error > settings.rtol else None)
 
 
 def _by_low_rank(
-    sampler: Sampler, known: KnownPrior, say: Callable[[str], None], hints: Hints
+    sampler: Sampler, known: KnownPrior, say: Callable[[str], None], hints: Hints, paid: list[Array]
 ) -> SampledPrecision | None:
-    """The precision as the prior plus low rank, or None if that is impossible or dearer than hierarchy."""
+    """The precision as the prior plus low rank, or None if that is impossible or dearer than hierarchy.
+
+    `paid` gets the directions that it has used, each followed by its image under the misfit.
+    """
     sketch, settings, tree = sampler.sketch, sampler.settings, sampler.tree
     too_small = min(settings.max_products - sketch.products, tree.n) < _LEAST_FOR_LOW_RANK
     # A checkpoint with more Gaussian columns than a start takes is of a run that had turned to hierarchy.
     if hints.dim is None or too_small or sketch.complete or sketch.paid_columns > sketch.columns:
         return None
     base = known.matrix(sampler.task.partition)
-    factors = factorize_approximation(base, "a posterior", wanted=SparseTerm.identity(tree, 1.0))
-    if factors.lifted:
+    if (factors := definite_factor(base)) is None:
         return None
-    root = Root(factors.sweeps)
     reused = hints.pairs[0].shape[1] if hints.pairs else 0
-    paid = reused + sketch.columns + (sampler.checkpoint.columns(KRYLOV) // 2 if sampler.checkpoint else 0)
-    guess = None
-    if paid and sampler.has_room_for(_COPIES_IN_GUESS * paid):
-        guess = secant_term(root, *_paid_pairs(sampler, known, hints))
-    if guess is None:
-        reused = 0
+    if hints.pairs and sampler.has_room_for(_COPIES_IN_GUESS * reused) and _still_hold(sampler, known, *hints.pairs):
+        directions, images = hints.pairs
+        paid.append(np.stack([directions, images - known.product(directions)], axis=2).reshape(-1, 2 * reused))
     else:
-        root = root.updated(guess)
-    if (found := low_rank_posterior(sampler, known, root, hints.dim, say)) is None:
+        reused = 0
+    guess = _with_paid_products(sampler, Separate(base, factors), paid, 1.0)
+    if (run := low_rank_posterior(sampler, known, guess.root, hints.dim, say, paid)) is None:
         return None
-    shortfall = sampler.budget_shortfall if found.error > settings.rtol else None
-    separate = Separate(base, factors, found.root.terms)
-    balanced = _as_one_matrix(sampler, known, found)
-    return SampledPrecision(balanced, None, found.error, sketch.products, reused, shortfall, separate)
+    paid.clear()
+    shortfall = sampler.budget_shortfall if run.error > settings.rtol else None
+    return _result(sampler, Separate(base, factors, run.root.terms), run, run.error, reused, shortfall)
 
 
-def _paid_pairs(sampler: Sampler, known: KnownPrior, hints: Hints) -> tuple[Array, Array]:
-    """All directions whose images under the precision are at hand, and those images."""
+def _still_hold(sampler: Sampler, known: KnownPrior, directions: Array, images: Array) -> bool:
+    """Spend a product to see that the pairs are not of a larger precision, which a budget might leave uncorrected."""
+    inner = sampler.communicator.sum
+    curvatures = inner((directions * images).sum(axis=0))
+    weights = sampler.tree.backend.asarray(np.where(curvatures > 0, curvatures, np.inf)[:, None] ** -0.5)
+    x = directions @ weights
+    now = inner((x * (sampler.sketch.apply(x) + known.product(x))).sum())
+    return bool(now >= _OUTDATED * inner((x * (images @ weights)).sum()))
+
+
+def _cautious(
+    sampler: Sampler, known: KnownPrior, acceptance: PosteriorAcceptance, paid: list[Array], say: Callable[[str], None]
+) -> Separate:
+    """The best that the products give when no candidate has passed, in a form that errs towards the prior."""
+    prior = known.matrix(sampler.task.partition)
+    best = acceptance.factored(acceptance.best)
+    # Low rank loses nothing if it is kept apart, and can then use the products of Lanczos too.
+    if acceptance.best.method not in ("zero", "lowrank") and not best.factors.lifted:
+        return Separate(best.precision, best.factors)
+    weight, base = 0.0, prior
+    if acceptance.best.method not in ("zero", "lowrank"):
+        weight, base = tempered(best.fit, best.precision.report, known) or (weight, base)
+    if (factors := definite_factor(base)) is None:  # an improper prior
+        return Separate(best.precision, best.factors)
+    say(f"{sampler.sketch.products} products: the hierarchical fit gets the weight {weight:.2g}, and low rank the rest")
+    return _with_paid_products(sampler, Separate(base, factors), paid, 1 - weight)
+
+
+def _with_paid_products(sampler: Sampler, plain: Separate, paid: list[Array], weight: float) -> Separate:
+    """Add that `weight` of the misfit in low rank, from as many of the products at hand as memory allows."""
     sketch, checkpoint, tree = sampler.sketch, sampler.checkpoint, sampler.tree
     stored = tree.backend.xp.empty((tree.local_size, checkpoint.columns(KRYLOV) if checkpoint else 0))
     if checkpoint:
         checkpoint.read(KRYLOV, 0, stored)
-    directions = np.hstack([sketch.omega, stored[:, ::2]])
-    images = np.hstack([sketch.images[0], stored[:, 1::2]])
-    if directions.shape[1]:
-        images = images + known.product(directions)
-    if hints.pairs is None:
-        return directions, images
-    return np.hstack([directions, hints.pairs[0]]), np.hstack([images, hints.pairs[1]])
+    pairs = np.hstack([*paid, stored])
+    count = min(pairs.shape[1] // 2 + sketch.columns, tree.n)
+    while count and not sampler.has_room_for(_COPIES_IN_GUESS * count):
+        count = count * 3 // 4
+    if not count:
+        return plain
+    directions, images = (
+        np.hstack([pairs[:, side::2], each[:, :count]])[:, :count]
+        for side, each in enumerate((sketch.omega, sketch.images[0]))
+    )
+    term = secant_term(plain.root, directions, plain.base.matrix(directions) + weight * images)
+    return replace(plain, terms=(term,)) if term else plain
 
 
-def _as_one_matrix(sampler: Sampler, known: KnownPrior, found: LowRankPosterior) -> Approximation:
-    """The precision as one matrix, exactly. It is for the user, and is not factored."""
-    partition = sampler.task.partition
-    columns = np.hstack([sampler.sketch.omega[:, :0], *(each for each, _ in found.root.precision_gains())])
-    if columns.shape[1] >= LEAST_RANK:
-        misfit: Composite = GlobalTerm(partition, columns, columns, found.root.values)
-    elif columns.shape[1]:
-        misfit = Composite(outer_product(partition, columns, columns, found.root.values))
-    else:
-        misfit = Composite(Hierarchy.zeros(partition))
-    norm = max(misfit.two_norm(), found.absolute_error)
-    error = found.absolute_error / norm if norm else 0.0
-    converged = found.error <= sampler.settings.rtol
-    report = Report(sampler.sketch.products, error, converged, norm, misfit.largest_ranks(), "lowrank")
-    return Approximation(known.added_to(misfit), report)
+def _result(
+    sampler: Sampler, separate: Separate, run: Round, error: float, reused: int, shortfall: str | None
+) -> SampledPrecision:
+    """Estimate the tail, from the round `run` on, and join the parts of the precision in one matrix for the user."""
+    tail = run.tail()
+    matrix, report = separate.base.matrix, separate.base.report
+    if report.products and not shortfall and abs(tail.logdet) < _SIGNIFICANT * tail.error:
+        tail = Tail(0.0, tail.error)
+    if separate.terms or not report.products:
+        partition, values = matrix.partition, separate.root.values
+        columns = np.hstack([sampler.sketch.omega[:, :0], *(each for each, _ in separate.root.precision_gains())])
+        if len(values) >= LEAST_RANK and not report.norm:  # the base is only a sparse matrix
+            matrix = GlobalTerm(partition, columns, columns, values, matrix.sparse)
+        elif len(values):
+            terms = outer_product(partition, columns, columns, values)
+            matrix = Composite(concatenate(matrix.hierarchy, terms) if report.norm else terms, matrix.sparse)
+        missed = run.absolute_error()
+        norm = max(matrix.with_sparse(None).two_norm(), missed)
+        method = "hybrid" if report.products else "lowrank"
+        report = Report(0, missed / norm if norm else 0.0, True, norm, matrix.largest_ranks(), method)
+    products = sampler.sketch.products
+    balanced = Approximation(matrix, replace(report, products=products, converged=not shortfall))
+    return SampledPrecision(balanced, None, error, products, reused, shortfall, separate, tail)

@@ -23,6 +23,7 @@ from petsc_h2.tree.cluster import ClusterTree
 
 _DEPENDENT = 1e-12  # an eigenvalue of the Gram matrix of unit vectors that is below this is rounding error
 _ROUNDING = 1e-13  # of the largest curvature; it is the least shift, which keeps T + μ I invertible
+_NEGLIGIBLE = 1e-9  # half of the values of a semidefinite guess are zero, and their vectors need not be kept
 _LEAST_VALUE = -0.5  # a guess may at most halve the precision, since outdated images can show any curvature
 
 
@@ -53,7 +54,8 @@ def secant_term(root: Root, directions: Array, images: Array) -> Term | None:
     cross = inside @ outside.T
     guess = (inside * values) @ inside.T + cross + cross.T + (outside / (values + min(doubt, 1.0))) @ outside.T
     values, rotation = np.linalg.eigh(guess)
-    return Term(both @ here(rotation), np.maximum(values, _LEAST_VALUE)) if len(values) else None
+    kept = np.abs(values) > _NEGLIGIBLE + _ROUNDING * np.abs(values).max(initial=0.0)
+    return Term(both @ here(rotation[:, kept]), np.maximum(values[kept], _LEAST_VALUE)) if kept.any() else None
 
 
 def _orthonormalizer(tree: ClusterTree, columns: Array) -> Array:

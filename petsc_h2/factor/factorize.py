@@ -14,8 +14,8 @@ On a weak partition the factor is exact. With bounded ranks it costs ``O(n)``, o
 2D mesh. On a strong partition it drops what is below a tolerance (near.py).
 
 If a Cholesky factorization fails anywhere, all starts again with the eigenvalues of the pivot blocks *lifted* to a
-floor (pivots.py). So the result is always positive definite, and a positive definite matrix is never changed. That suits a
-preconditioner. A factor that is to stand for the matrix may be changed only by that matrix's error (`faithful_factor`).
+floor (pivots.py). So the result is always positive definite, and a positive definite matrix is never changed.
+That suits a preconditioner. A factor that stands for the matrix may differ only by its error (`faithful_factor`).
 """
 
 from __future__ import annotations

@@ -27,13 +27,18 @@ from petsc_h2.compression.report import monitor_of
 from petsc_h2.compression.settings import Settings
 from petsc_h2.compression.task import Task
 from petsc_h2.matrix.norms import column_size
+from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.petsc.least_squares import newton_solver_of, require_prior
 from petsc_h2.petsc.pc import state_inside
 from petsc_h2.petsc.reader import Reader
 from petsc_h2.precondition.difference import Difference
 from petsc_h2.precondition.settings import PCSettings
+from petsc_h2.tree.cluster import ClusterTree
 
 _UNCHANGED = 1e-9  # products that agree to this share of their size are of the same Hessian
+_ON_BOUND = 1e-10  # of the largest unknown; one that is this near to its bound lies on it
+_FIXING = 1e16  # times the prior's largest diagonal entry, the precision of an unknown whose bounds are equal
+_MANY_BOUNDS = 0.1  # with a larger share of the unknowns on their bounds, the posterior is far from any Gaussian
 
 
 def posterior(
@@ -53,6 +58,9 @@ def posterior(
     Low rank in the prior's norm is tried first, and gives way to a hierarchical matrix if that is likely to take fewer
     products. The solver may have any PC. If it has ours, the products that it has kept are used again. Collective.
 
+    An unknown that a gradient ``g`` presses on its bound has about the density ``exp(−|g| · distance)``. So ``g²`` is
+    added to its precision, which gives it the variance of that density.
+
     Args:
         tao: A PETSc TAO that has been solved, and that has a Hessian or is of type ``brgn``.
         prior: The precision of the prior that is in ``Amat``, if ``Pmat`` only approximates it: an operator in any form
@@ -69,11 +77,11 @@ def posterior(
     Raises:
         TypeError: `tao` is not a TAO.
         ValueError: The TAO has no Hessian or no solution, or only a quasi-Newton matrix, or its Hessian is not
-            symmetric.
+            symmetric or not positive definite.
 
     Warns:
-        RuntimeWarning: The TAO has not converged, or `rtol` was missed, as when the budget runs out or the Hessian is
-            not positive definite. The message names the cause.
+        RuntimeWarning: The TAO has not converged, or over a tenth of the unknowns lie on their bounds, or `rtol` was
+            missed, as when the budget runs out. The message names the cause.
 
     Example:
         >>> import numpy as np
@@ -164,6 +172,30 @@ def posterior(
     pairs = state.preconditioner.directions() if state else None
     if pairs and communicator.any(len(pairs[0]) != tree.user_size):  # the PC has since solved for other unknowns
         pairs = None
+    bounded = known
+    if (held := _held_by_bounds(tao, tree, known.sparse)) is not None:
+        bounded, pairs = known.plus(held), None
     hints = Hints(system.points.shape[1], pairs and (tree.from_user(pairs[0]), tree.from_user(pairs[1])), spent)
-    sampled = sample_precision(task, known, settings, say, units, hints)
+    sampled = sample_precision(task, bounded, settings, say, units, hints)
     return laplace_of_sampled(solution, replace(sampled, products=reader.products - before), known, settings.rtol)
+
+
+def _held_by_bounds(tao: Any, tree: ClusterTree, prior: SparseTerm) -> SparseTerm | None:
+    """The precision that the active bounds add, or None if there are none. It warns if there are many. Collective."""
+    communicator, solution, bounds = tree.communicator, tao.getSolution(), tao.getVariableBounds()
+    if not all(bounds):
+        return None
+    x, lower, upper = (each.array_r for each in (solution, *bounds))
+    active = np.minimum(x - lower, upper - x) <= _ON_BOUND * communicator.max(np.abs(x).max(initial=0.0))
+    if not communicator.any(active.any()):
+        return None
+    if (count := communicator.sum(int((active & (lower < upper)).sum()))) > _MANY_BOUNDS * tree.n:
+        message = (
+            f"{count} of the {tree.n} unknowns lie on their bounds, so the posterior is far from Gaussian: expect "
+            "error bars that are too wide, and samples beyond the bounds; invert for a logarithm or a logit instead"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    gradient = solution.duplicate()
+    tao.computeGradient(solution, gradient)  # TAO's own has been cleared in the active rows
+    fixing = _FIXING * (communicator.max(prior.diagonal().max(initial=0.0)) or 1.0)
+    return SparseTerm.of_diagonal(tree, tree.from_user(np.where(lower < upper, active * gradient.array_r**2, fixing)))

@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 import petsc_h2
 from gpu_checks.newton import Deblurring, minimize
@@ -70,7 +71,7 @@ def recompression(side: int) -> Findings:
 
 def factor(side: int) -> Findings:
     yield "log determinant", _compared(side, lambda a, h: regularized(h, a).factor().logdet()), _FACTORED
-    yield "with lifted pivots", _compared(side, lambda a, h: h.shift(-1.0).factor().logdet()), _FACTORED
+    yield "with lifted pivots", _compared(side, lambda a, h: h.shift(-1.0).factor(lift=True).solve(a.vectors())), 1e-6
     yield "square root", _compared(side, lambda a, h: regularized(h, a).factor().sqrt(a.vectors(2))), _FACTORED
 
 
@@ -89,6 +90,13 @@ def variance(side: int) -> Findings:
         _compared(side, lambda a, h: petsc_h2.Laplace(0.0, regularized(h, a)).variance()),
         _FACTORED,
     )
+    ours, theirs = (
+        petsc_h2.Laplace.from_operator(
+            0.0, each, each.laplacian + sp.eye_array(each.n), each.points, device=each.device
+        )
+        for each, _ in _matrices(side)
+    )
+    yield "from an operator", np.abs(ours.variance() / theirs.variance() - 1).max(), 0.1  # each is within 5%
 
 
 def newton(side: int) -> Findings:

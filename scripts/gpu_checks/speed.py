@@ -1,4 +1,7 @@
-"""The seconds of each operation on one device, and what the GPU can do at best."""
+"""The seconds of each operation on one device, and what the GPU can do at best.
+
+At these sizes the CPU's result may never arrive, so each result is checked against the operator or by its residual.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +11,16 @@ from typing import Any
 import numpy as np
 
 import petsc_h2
+from gpu_checks.agreement import difference
 from gpu_checks.newton import Deblurring, minimize
-from gpu_checks.problems import Covariance, regularized, shifted
+from gpu_checks.problems import RTOL, Covariance, regularized, shifted
+from petsc_h2.backend.devices import to_host
 
-Timings = Iterator[tuple[str, dict[str, float]]]  # an operation, with its "seconds" and what else describes it
+Timings = Iterator[
+    tuple[str, dict[str, float]]
+]  # an operation, with its "seconds", and its "miss" and the "bound" on that
 BLOCK = 64  # vectors
+_FROBENIUS = 20  # random vectors see the relative error in the Frobenius norm, which is up to this times the tolerance
 _ROUNDS = 5
 _ROUND_SECONDS = 0.05
 
@@ -46,16 +54,31 @@ def matrix(device: str, side: int, length: float) -> Timings:
     problem = Covariance(device, side, length)
     x, block = problem.vectors(), problem.vectors(BLOCK)
     h, seconds = problem.timed(problem.compressed)
-    yield "build", {"seconds": seconds - problem.seconds, "products": h.report.products}
-    yield "H @ x", repeated(problem, lambda: h @ x) | {"bytes": h.nbytes}
-    yield "H @ X", repeated(problem, lambda: h @ block) | {"flops": BLOCK * _product_flops(h)}
-    yield "recompress", {"seconds": problem.timed(lambda: h.recompress(1e-2))[1]}
+    seconds -= problem.seconds
+    truth, few = problem(block[:, :4]), block[:, :4]
+
+    def checked(images: Any, rtol: float = RTOL) -> dict[str, float]:
+        """The relative error of the first images of the block."""
+        images = to_host(images).reshape(problem.n, -1)[:, :4]
+        return {"miss": difference(images, truth[:, : images.shape[1]]), "bound": _FROBENIUS * rtol}
+
+    yield "build", {"seconds": seconds, "products": h.report.products, "miss": h.report.error, "bound": RTOL}
+    yield "H @ x", repeated(problem, lambda: h @ x) | {"bytes": h.nbytes} | checked(h @ block[:, 0])
+    yield "H @ X", repeated(problem, lambda: h @ block) | {"flops": BLOCK * _product_flops(h)} | checked(h @ block)
+    smaller, seconds = problem.timed(lambda: h.recompress(1e-2))
+    yield "recompress", {"seconds": seconds} | checked(smaller @ few, 1e-2 + RTOL)
+    del smaller
+    residual = 1e-9 if h._matrix.partition.weak else 0.1  # only a weak partition has an exact factor
     for suffix, whole in (("", shifted(h)), (" with a Laplacian", regularized(h, problem))):
         factor, seconds = problem.timed(whole.factor)
         yield f"factor{suffix}", {"seconds": seconds}
-        yield f"F.solve{suffix}", repeated(problem, lambda: factor.solve(x)) | {"bytes": factor.nbytes}  # noqa: B023
+        figures = {"bytes": factor.nbytes, "miss": difference(whole @ factor.solve(x), x), "bound": residual}
+        yield f"F.solve{suffix}", repeated(problem, lambda: factor.solve(x)) | figures  # noqa: B023
     posterior = petsc_h2.Laplace(0.0, shifted(h))
-    yield "variance", {"seconds": problem.timed(posterior.variance)[1]}
+    variance, seconds = problem.timed(posterior.variance)
+    picks = np.linspace(0, problem.n - 1, 8, dtype=int)
+    miss = difference(variance[picks], np.diag(posterior.covariance(picks)[picks]))
+    yield "variance", {"seconds": seconds, "miss": miss, "bound": 1e-8}
 
 
 def newton(device: str, side: int, length: float) -> Timings:
@@ -63,7 +86,8 @@ def newton(device: str, side: int, length: float) -> Timings:
     inversion = Deblurring(problem)
     before = problem.seconds
     outcome, seconds = problem.timed(lambda: minimize(inversion, 1e-5))
-    yield "Newton solve", {"seconds": seconds - (problem.seconds - before), "products": outcome.products}
+    figures = {"products": outcome.products, "miss": outcome.reduction, "bound": 1e-5}
+    yield "Newton solve", {"seconds": seconds - (problem.seconds - before)} | figures
 
 
 def _product_flops(h: petsc_h2.H2Matrix) -> float:

@@ -1,7 +1,5 @@
 """The Gaussian posterior and the priors, against dense algebra and closed forms."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -45,11 +43,14 @@ def test_every_query_matches_dense_algebra():
     assert np.allclose(whole(laplace.covariance([7, 399])), inverse[:, [7, 399]], atol=1e-13)
     assert np.allclose(whole(laplace.covariance(0)), inverse[0], atol=1e-13)
     assert np.allclose(laplace.variance_of(x[rows]), np.diag(x.T @ inverse @ x))
+    regions = sp.random_array((400, 300), density=0.02, random_state=0, format="csr")
+    assert np.allclose(laplace.variance_of(regions[rows]), np.diag(regions.T @ inverse @ regions))
     assert np.allclose(laplace.log_density(x[rows]), multivariate_normal(mean, inverse).logpdf(x.T))
     assert laplace.log_density(mean[rows]) == pytest.approx(multivariate_normal(mean, inverse).logpdf(mean))
     assert laplace.logdet() == pytest.approx(np.linalg.slogdet(precision)[1])
 
 
+@pytest.mark.filterwarnings("ignore:H seems to include")  # with one unknown, its two parts are equal
 @given(
     n=st.integers(1, 200),
     dim=st.integers(1, 3),
@@ -68,14 +69,14 @@ def test_the_variance_for_any_shape(n, dim, leafsize, density, penalty):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("kind", ["strong", "lifted"])
+@pytest.mark.parametrize("kind", ["strong", "tempered"])
 def test_the_variance_is_that_of_the_samples_factor(monkeypatch, kind):
     monkeypatch.setattr(plan, "WIDE_FRONT", 0)
     if kind == "strong":
         laplace = gaussian(sparse=sp.eye_array(400), eta=0.9, leafsize=16)[0]
     else:
-        with pytest.warns(RuntimeWarning, match="pivots were lifted"):
-            laplace = gaussian(sparse=-0.1 * sp.eye_array(400))[0]
+        with pytest.warns(RuntimeWarning, match="were given the weight"):
+            laplace = gaussian(sparse=1e-3 * sp.eye_array(400), rtol=1e-2)[0]
     assert np.allclose(whole(laplace.variance()), np.diag(whole(laplace.covariance(np.arange(400)))), rtol=1e-9)
 
 
@@ -167,7 +168,7 @@ def test_one_wild_check_does_not_cost_products(monkeypatch):
     monkeypatch.setattr(
         PosteriorAcceptance,
         "_measure",
-        lambda *given: replace(measure(*given), error=wild.pop()) if wild else measure(*given),
+        lambda *given: max(measure(*given), wild.pop() if wild else 0.0),
     )
     assert petsc_h2.Laplace.from_operator(0.0, misfit, regularization, points).report.products < 1.3 * usual
 

@@ -1,13 +1,17 @@
 """Posteriors of unknowns in different units, and what the warnings of a posterior blame."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from petsc4py import PETSc
+from scipy.stats import truncnorm
 from test_laplace import solved
 
 import petsc_h2
 from petsc_h2.bayes import units
-from support import WORLD, Counted, compress, covariance, grid_laplacian, grid_points, mine, whole
+from support import WORLD, Counted, aij, compress, covariance, grid_laplacian, grid_points, mine, whole
 
 N = 288
 POINTS, ROWS = np.tile(grid_points(12), (2, 1)), mine(N)
@@ -121,6 +125,62 @@ def saddle():
     return MISFIT - 1.1 * np.outer(u, u) / (u @ COVARIANCE @ u)
 
 
+@pytest.mark.mpi
+def test_a_saddle_has_no_gaussian():
+    with pytest.raises(ValueError, match=r"a product shows that the Hessian is not positive definite.*Gauss-Newton"):
+        from_operator(Counted(saddle()), PRIOR)
+    with pytest.raises(ValueError, match="does not explain that; use a Gauss-Newton"):
+        petsc_h2.Laplace(0.0, compress(saddle(), POINTS, rtol=1e-8) + PRIOR[ROWS])
+    with pytest.raises(ValueError, match="add a proper prior"):
+        petsc_h2.Laplace(0.0, compress(np.ones((N, N)), POINTS))
+
+
+@pytest.mark.mpi
+def test_the_prior_is_not_counted_twice_in_silence():
+    hessian = MISFIT[:, ::20] @ MISFIT[::20] / 1e4 + PRIOR
+    solver = petsc_h2.HessianSolver(POINTS[ROWS], comm=WORLD)
+    solver.solve(Counted(hessian), POINTS[ROWS, 0], PRIOR[ROWS])
+    with pytest.raises(ValueError, match="whole Hessian that the solver was given"):
+        from_operator(operator := Counted(hessian), PRIOR, solver=solver)
+    assert operator.products == 1
+    with pytest.warns(RuntimeWarning, match="misfit seems to include the regularization"):
+        from_operator(Counted(hessian), PRIOR)
+    with pytest.warns(RuntimeWarning, match="H seems to include the regularization"):
+        petsc_h2.Laplace(0.0, compress(hessian, POINTS, rtol=1e-8) + PRIOR[ROWS])
+    laplace = from_operator(Counted(hessian - PRIOR), PRIOR, solver=solver)
+    assert np.allclose(whole(laplace.variance()), np.diag(np.linalg.inv(hessian)), rtol=0.05, atol=0)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("share", [0.05, 0.7])
+def test_active_bounds_narrow_the_error_bars_and_many_warn(share):
+    """The unknowns are independent, so the posterior of each is a truncated normal one."""
+    rng = np.random.default_rng(0)
+    centres = np.where(rng.random(N) < share, -rng.uniform(4, 9, N), 5.0)
+    fixed = np.arange(N) == 7
+    matrix = aij(sp.eye_array(N))
+    petsc_h2.set_coordinates(matrix, POINTS[ROWS])
+    x, gradient, lower, upper = (matrix.createVecRight() for _ in range(4))
+    lower.array[:], upper.array[:] = 0.0, np.where(fixed, 0.0, 100.0)[ROWS]
+
+    def evaluate(tao, x, gradient):
+        gradient.array[:] = x.array_r - centres[ROWS]
+        return gradient.dot(gradient) / 2
+
+    tao = PETSc.TAO().create()
+    tao.setType("bnls")
+    tao.setSolution(x)
+    tao.setVariableBounds(lower, upper)
+    tao.setObjectiveGradient(evaluate, gradient)
+    tao.setHessian(lambda *_: None, matrix, matrix)
+    tao.solve()
+    with pytest.warns(RuntimeWarning, match="unknowns lie on their bounds") if share > 0.5 else nullcontext():
+        variance = whole(petsc_h2.posterior(tao).variance())
+    ratios = (variance / truncnorm.var(-centres, 100 - centres))[~fixed]
+    assert 0.999 < ratios.min() < ratios.max() < 1.3
+    assert variance[fixed] < 1e-12
+
+
 def noisy(x):
     y = MISFIT @ whole(x)
     return (y + 1e-4 * np.abs(y).max() * np.sin(1e9 * y))[ROWS]
@@ -132,8 +192,6 @@ CAUSES = {"saddle": "Gauss-Newton", "singular": "singular", "noise": "noisy", "b
 @pytest.mark.parametrize(
     ("cause", "make"),
     [
-        pytest.param("saddle", lambda: from_operator(Counted(saddle()), PRIOR), marks=pytest.mark.mpi),
-        ("saddle", lambda: petsc_h2.Laplace(0.0, compress(saddle(), POINTS, rtol=1e-8) + PRIOR[ROWS])),
         ("loose", lambda: petsc_h2.Laplace(0.0, compress(MISFIT, POINTS, rtol=1e-2) + PRIOR[ROWS])),
         ("singular", lambda: from_operator(Counted(np.ones((N, N))), 0 * PRIOR)),
         ("noise", lambda: from_operator(noisy, PRIOR)),

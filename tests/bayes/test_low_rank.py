@@ -43,7 +43,7 @@ def with_spectrum(values):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("unit", [1.0, 1e3], ids=["like units", "two units"])
-def test_every_query_is_exact_for_the_matrix(tmp_path, unit):
+def test_every_query_is_exact_for_the_matrix_or_estimates_what_that_misses(tmp_path, unit):
     scales, mean, x = np.where(POINTS[:, 0] < 0.5, 1.0, unit), cloud(N, 1, 5)[:, 0], cloud(N, 3, 1)
     sides = np.outer(scales, scales)
     prior = sp.csr_array(PRIOR.toarray() * sides)
@@ -53,11 +53,13 @@ def test_every_query_is_exact_for_the_matrix(tmp_path, unit):
     check_posterior(laplace, MISFIT * sides + prior, 0.05)
 
     precision = entries(laplace.matrix) / sides
-    inverse, logdet = np.linalg.inv(precision), np.linalg.slogdet(precision)[1]
+    inverse = np.linalg.inv(precision)
     assert np.allclose(whole(laplace.variance()) * scales**2, np.diag(inverse), rtol=1e-8)
     assert np.allclose(whole(laplace.covariance([7, 399])) * sides[:, [7, 399]], inverse[:, [7, 399]])
     assert np.allclose(laplace.variance_of((x.T * scales).T[ROWS]), np.diag(x.T @ inverse @ x))
-    assert laplace.logdet() == pytest.approx(logdet + 2 * np.log(scales).sum())
+    logdet, error = np.linalg.slogdet(MISFIT + PRIOR)[1], laplace.report.logdet_error
+    assert laplace.logdet() == pytest.approx(logdet + 2 * np.log(scales).sum(), abs=3 * error)
+    assert error < 0.2
     densities = multivariate_normal(mean, inverse).logpdf(x.T) + np.log(scales).sum()
     assert np.allclose(laplace.log_density((x.T / scales).T[ROWS]), densities)
     samples = laplace.sample(2000)
@@ -65,9 +67,9 @@ def test_every_query_is_exact_for_the_matrix(tmp_path, unit):
     spectrum = np.linalg.eigvalsh(white @ white.T / 2000)
     assert 0.53**2 < spectrum[0] < spectrum[-1] < 1.47**2  # (1 ± √(n / count))², by Marchenko and Pastur
     ratio, distance = logdet - np.linalg.slogdet(PRIOR.toarray())[1], mean @ PRIOR @ mean
-    gain = (np.trace(PRIOR @ inverse) - N + distance + ratio) / 2
-    assert laplace.information_gain(prior[ROWS]) == pytest.approx(gain, abs=1e-6)
-    assert laplace.log_evidence(0.0, prior[ROWS]) == pytest.approx(-(distance + ratio) / 2, abs=1e-6)
+    gain = (np.trace(PRIOR @ np.linalg.inv(MISFIT + PRIOR)) - N + distance + ratio) / 2
+    assert laplace.information_gain(prior[ROWS]) == pytest.approx(gain, abs=0.01)
+    assert laplace.log_evidence(0.0, prior[ROWS]) == pytest.approx(-(distance + ratio) / 2, abs=1.5 * error)
 
 
 @pytest.mark.parametrize(
@@ -171,7 +173,7 @@ def test_a_posterior_starts_from_the_directions_of_the_pc(options, drift):
     laplace = petsc_h2.posterior(tao)
     check_posterior(laplace, operator.matrix, 0.05)
     assert laplace.report.products == operator.products
-    assert laplace.report.reused > 20
+    assert laplace.report.reused > 20 if drift >= 0 else not laplace.report.reused
     if drift >= 0:
         assert laplace.report.products < low_rank(MISFIT).report.products - 15
 

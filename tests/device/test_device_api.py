@@ -224,3 +224,20 @@ def test_an_update_on_rows_that_are_on_the_device(gpu):
     mask, numbers = gpu.asarray(left[rows]), gpu.asarray(np.flatnonzero(right[rows]))
     updated = h.update(gpu.asarray(u[rows][left[rows]]), u[rows][right[rows]], rows=mask, cols=numbers)
     assert np.allclose(entries(updated), entries(h) + np.outer(u * left, u * right))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("how", ["within a budget", "from a solver"])
+@pytest.mark.filterwarnings("ignore:the posterior stopped")
+def test_a_posterior_from_an_operator_on_the_device(gpu, how):
+    rows, prior = mine(N), sp.eye_array(N, format="csr") * (1e-3 if how == "within a budget" else 100)
+    settings = {"device": "gpu", "max_products": 30}
+    if how == "from a solver":
+        settings = {"solver": petsc_h2.HessianSolver(POINTS[rows], device="gpu", comm=COMM)}
+        settings["solver"].solve(on_device(gpu, MATRIX + prior), POINTS[rows, 0], prior[rows], rtol=0.1)
+    misfit = on_device(gpu, MATRIX)
+    post = petsc_h2.Laplace.from_operator(0.0, misfit, prior[rows], POINTS[rows], comm=COMM, **settings)
+    ratios = whole(post.variance()) / np.diag(np.linalg.inv(MATRIX + prior))
+    assert 0.95 < ratios.min() < ratios.max() < (1.05 if how == "from a solver" else np.inf)
+    assert post.logdet() == pytest.approx(np.linalg.slogdet(MATRIX + prior)[1], abs=3 * post.report.logdet_error)
+    assert post.variance_of(prior[rows][:, :2]) == pytest.approx(whole(post.variance())[:2] * prior[0, 0] ** 2)

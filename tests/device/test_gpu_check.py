@@ -54,9 +54,20 @@ def test_it_goes_on_past_a_failure_and_writes_what_it_found(counts, gpu_check, m
     assert gpu_check.main(["--sides", "16", "--check-side", "16", "--output", str(path)]) == 1
     results = json.loads(path.read_text())
     assert results["failures"] == ["broken, wrong", "broken: MemoryError('no room')"]
-    assert [check["passed"] for check in results["checks"]] == [False, True]
+    passed = {check["name"]: check["passed"] for check in results["checks"]}
+    assert (passed["broken, wrong"], passed["variance, of every unknown"]) == (False, True)
+    assert all(passed[f"256 unknowns, {name}"] for name in ("H @ x", "H @ X", "F.solve", "variance", "Newton solve"))
     (timings,) = results["timings"].values()
     assert {"build", "H @ x", "recompress", "factor", "F.solve", "variance", "Newton solve"} <= set(timings)
     for name in ("build", "Newton solve"):
         assert timings[name]["gpu"]["products"] == pytest.approx(timings[name]["cpu"]["products"], rel=0.1)
     assert "| 256 | F.solve |" in capsys.readouterr().out
+
+
+def test_the_timed_results_are_checked(gpu_check, monkeypatch):
+    monkeypatch.setattr(gpu_check.speed, "_ROUNDS", 0)
+    monkeypatch.setattr("petsc_h2.Factor.solve", lambda self, b: b)
+    monkeypatch.setattr("petsc_h2.H2Matrix.recompress", lambda self, rtol: 0.5 * self)
+    timings = gpu_check.speed.matrix("cpu", 16, 0.1)
+    failed = [name for name, figures in timings if figures.get("miss", 0) > figures.get("bound", 0)]
+    assert failed == ["recompress", "F.solve", "F.solve with a Laplacian"]

@@ -1,0 +1,94 @@
+"""What a posterior has not learned: error bars on a budget, and the tail of the determinant."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.linalg import eigh
+
+import petsc_h2
+from petsc_h2.bayes import refine
+from support import WORLD, Counted, compress, covariance, entries, grid_laplacian, grid_points, mine, whole
+
+SIDE = 26
+N, POINTS = SIDE**2, grid_points(SIDE)
+ROWS = mine(N)
+PRIOR = sp.csr_array(grid_laplacian(SIDE) + sp.eye_array(N) / 20)
+
+
+def rays():
+    """Straight rays across the square: informative, and far from local."""
+    depths, t = (np.arange(SIDE) + 0.37) / SIDE, (np.arange(4 * SIDE) + 0.5) / (4 * SIDE)
+    a, b = (each.reshape(-1, 1) for each in np.meshgrid(depths, depths))
+    cells = (t * SIDE).astype(int) + SIDE * ((a + t * (b - a)) * SIDE).astype(int)
+    jacobian = sp.csr_array((np.ones(cells.size), (np.repeat(np.arange(N), len(t)), cells.ravel())))
+    return (jacobian.T @ jacobian).toarray()
+
+
+def blur():
+    """Seen on one half."""
+    forward = covariance(POINTS, 0.1)[POINTS[:, 0] < 0.5]
+    return 1e3 * forward.T @ forward
+
+
+def from_operator(misfit, **settings):
+    operator = Counted(misfit)
+    post = petsc_h2.Laplace.from_operator(0.0, operator, PRIOR[ROWS], POINTS[ROWS], comm=WORLD, **settings)
+    assert post.report.products == operator.products <= settings.get("max_products", N)
+    return post
+
+
+def ratios(post, misfit):
+    return whole(post.variance()) / np.diag(np.linalg.inv(misfit + PRIOR))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("make", "budget"), [(rays, 1), (rays, 9), (rays, 25), (blur, 100), (blur, 180), (rays, 200)])
+def test_error_bars_on_a_budget_err_towards_the_prior(make, budget):
+    misfit = make()
+    with pytest.warns(RuntimeWarning, match=f"budget of {budget} products"):
+        post = from_operator(misfit, max_products=budget)
+    found = ratios(post, misfit)
+    assert found.min() > 0.95
+    assert abs(post.logdet() - np.linalg.slogdet(misfit + PRIOR)[1]) < 3 * post.report.logdet_error
+    assert np.allclose(np.diag(np.linalg.inv(entries(post.matrix))), whole(post.variance()), rtol=1e-6, atol=0)
+    # No method of low rank with that many products has more than the leading eigenpairs.
+    values, vectors = eigh(misfit, PRIOR.toarray())
+    values[:-budget] = 0
+    ideal = np.square(vectors) @ (1 / (1 + values)) / np.diag(np.linalg.inv(misfit + PRIOR))
+    assert budget < 100 or np.mean(np.log(found)) < 1.5 * np.mean(np.log(ideal))
+
+
+@pytest.mark.mpi
+def test_a_matrix_that_compression_made_indefinite_errs_towards_the_prior():
+    misfit = blur()
+    with pytest.warns(RuntimeWarning, match="the data were given the weight"):
+        post = petsc_h2.Laplace(0.0, compress(misfit, POINTS) + PRIOR[ROWS])
+    assert ratios(post, misfit).min() > 0.95
+    assert not post.report.converged
+
+
+@pytest.mark.mpi
+def test_the_directions_of_another_hessian_do_not_narrow_the_error_bars():
+    misfit, solver = rays(), petsc_h2.HessianSolver(POINTS[ROWS], comm=WORLD)
+    solver.solve(Counted(misfit + PRIOR), np.sin(9 * POINTS[ROWS, 0]), PRIOR[ROWS], rtol=1e-2)
+    with pytest.warns(RuntimeWarning, match="budget"):
+        post = from_operator(misfit / 1000, solver=solver, max_products=50)
+    assert ratios(post, misfit / 1000).min() > 0.99
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("route", ["sketch", "lowrank"])
+def test_the_evidence_is_the_same_by_either_route(monkeypatch, route):
+    misfit = np.eye(N) / 16  # denoising, where hundreds of eigenvalues are below the tolerance
+    if route == "sketch":
+        monkeypatch.setattr(refine, "_LEAST_FOR_LOW_RANK", np.inf)
+    post, values = from_operator(misfit), eigh(misfit, PRIOR.toarray(), eigvals_only=True)
+    assert post.matrix.report.method == route
+    assert post.report.logdet_error <= 0.5
+    evidence, gain = -np.log1p(values).sum() / 2, (np.log1p(values) - values / (1 + values)).sum() / 2
+    assert post.log_evidence(0.0, PRIOR[ROWS]) == pytest.approx(evidence, abs=1.5 * post.report.logdet_error + 1e-9)
+    assert post.information_gain(PRIOR[ROWS]) == pytest.approx(gain, abs=0.03)
+    samples, precision = post.sample(50), misfit + PRIOR
+    squares = (whole(samples) * (precision @ whole(samples))).sum(axis=0)
+    densities = (np.linalg.slogdet(precision)[1] - N * np.log(2 * np.pi) - squares) / 2
+    assert np.allclose(post.log_density(samples), densities, rtol=0, atol=1.5)
