@@ -479,7 +479,7 @@ def laplace_of_sampled(mean: ArrayLike, sampled: SampledPrecision, known: KnownP
     laplace._rtol, laplace._tail = rtol, tail
     laplace._prior = known.without_operator()
     if sampled.shortfall:
-        also = f", and {lifted} pivots were lifted" if lifted else ""
+        also = f", and {lifted} pivots were lifted, which can make variances too small" if lifted else ""
         message = f"the posterior stopped at error {sampled.error:.1e}, above rtol {rtol:g}{also}: {sampled.shortfall}"
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return laplace

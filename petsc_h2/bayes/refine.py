@@ -215,15 +215,14 @@ def _cautious(
     sampler: Sampler, known: KnownPrior, acceptance: PosteriorAcceptance, paid: list[Array], say: Callable[[str], None]
 ) -> Separate:
     """The best that the products give when no candidate has passed, in a form that errs towards the prior."""
-    prior = known.matrix(sampler.task.partition)
+    weight, base = 0.0, known.matrix(sampler.task.partition)
+    # A fit of low rank is better made again in the prior's norm, where the products of Lanczos serve too.
+    factors = definite_factor(base) if acceptance.best.method in ("zero", "lowrank") else None
     best = acceptance.factored(acceptance.best)
-    # Low rank loses nothing if it is kept apart, and can then use the products of Lanczos too.
-    if acceptance.best.method not in ("zero", "lowrank") and not best.factors.lifted:
-        return Separate(best.precision, best.factors)
-    weight, base = 0.0, prior
-    if acceptance.best.method not in ("zero", "lowrank"):
+    if factors is None and best.factors.lifted:
         weight, base = tempered(best.fit, best.precision.report, known) or (weight, base)
-    if (factors := definite_factor(base)) is None:  # an improper prior
+        factors = definite_factor(base)
+    if factors is None:  # the fit is positive definite with the prior, or else the prior is improper
         return Separate(best.precision, best.factors)
     say(f"{sampler.sketch.products} products: the hierarchical fit gets the weight {weight:.2g}, and low rank the rest")
     return _with_paid_products(sampler, Separate(base, factors), paid, 1 - weight)

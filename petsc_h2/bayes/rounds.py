@@ -120,7 +120,8 @@ class Round:
 
     def tail(self) -> Tail:
         """The tail, from this round, and from more if it is uncertain. Those take at most the products of a check."""
-        sampler, found = self._sampler, []
+        sampler = self._sampler
+        found: list[tuple[float, float, float, Array, Array]] = []
         left = min(POSTERIOR_STEPS, POSTERIOR_STEPS + sampler.spare_products)
         while True:
             run = Round(sampler, self._known, self.root, len(found)) if found else self

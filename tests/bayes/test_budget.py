@@ -58,6 +58,14 @@ def test_error_bars_on_a_budget_err_towards_the_prior(make, budget):
     assert budget < 100 or np.mean(np.log(found)) < 1.5 * np.mean(np.log(ideal))
 
 
+@pytest.mark.parametrize("budget", [40, 150])
+def test_an_improper_prior_on_a_budget(budget):
+    misfit, prior = rays(), grid_laplacian(SIDE)
+    with pytest.warns(RuntimeWarning, match="budget"):
+        post = petsc_h2.Laplace.from_operator(0.0, misfit, prior, POINTS, max_products=budget)
+    assert (post.variance() / np.diag(np.linalg.inv(misfit + prior))).min() > 0.95
+
+
 @pytest.mark.mpi
 def test_a_matrix_that_compression_made_indefinite_errs_towards_the_prior():
     misfit = blur()
