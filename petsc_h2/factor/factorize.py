@@ -125,7 +125,7 @@ def faithful_factor(
     if not factors.lifted:
         return factors
     tree, matrix, report = approximation.tree, approximation.matrix, approximation.report
-    error = report.error + (0.0 if matrix.partition.weak else rtol or 0.0)
+    error = report.error + (0.0 if matrix.partition.weak else rtol or max(report.error, _TIGHTEST_RTOL))
     shifts = (_SHIFT_OVER_NOISE * error + _LEAST_FLOOR) * report.norm * np.square(approximation.error_scales)
     shifts = shifts + (_LEAST_FLOOR * np.abs(matrix.sparse.diagonal()) if matrix.sparse else np.zeros(tree.local_size))
     # A lift reflects a negative pivot, and so adds twice what a shift would need to.
