@@ -17,13 +17,15 @@ dependencies:
   - pymetis
   - threadpoolctl
   - beautifulsoup4
-  - gcc  # only for the tests: of a C caller,
-  - gxx  # of the CUDA kernels on the host,
-  - cuda-nvrtc  # and that they compile for a device
+  - gcc  # [linux] only for the tests: of a C caller,
+  - gxx  # [linux] of the CUDA kernels on the host,
+  - cuda-nvrtc  # [linux] and that they compile for a device
   - setuptools
   - pip
   - pip:
-      - mfem==4.10.*
+      - meshio
+      - scikit-fem
+      - mfem==4.10.*  # left out where it has no wheel
       - arviz
       - hypothesis
       - mypy

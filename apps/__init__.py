@@ -2,9 +2,3 @@
 
 Each folder but `common` is one application, and `cli` is the ``petsc-h2`` command that runs them.
 """
-
-import sys
-
-from .common.aliases import Aliases
-
-sys.meta_path.insert(0, Aliases())

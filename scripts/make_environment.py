@@ -1,6 +1,7 @@
 """Build .conda-env/ from environment.yml, unless it is up to date. Needs nothing but a python3.
 
 With --examples, build .conda-env.examples/ from examples/environment.yml, which has FEniCSx and JAX.
+With --report, also say if the environment lacks PyMFEM.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -40,7 +42,7 @@ def read_dependencies() -> tuple[list[str], list[str]]:
         item = line.split("#")[0].strip().lstrip("- ")
         if item == "pip:":
             target = pip
-        elif item:
+        elif item and (sys.platform == "linux" or "# [linux]" not in line):
             target.append(item)
     return conda, pip
 
@@ -73,13 +75,17 @@ def build() -> None:
     else:
         install_with_rattler(conda)
     install = [PREFIX / "bin" / "python", "-I", "-m", "pip", "install", "--quiet"]
-    if pip:
-        run(*install, *pip)
+    optional = [each for each in pip if each.startswith("mfem")]
+    if required := [each for each in pip if each not in optional]:
+        run(*install, *required)
+    if optional:
+        with suppress(subprocess.CalledProcessError):  # it has wheels for few platforms, and is slow to compile
+            run(*install, "--only-binary", "mfem", *optional)
     run(*install, "--no-deps", "--no-build-isolation", "--editable", ROOT)
     STAMP.write_text(fingerprint())
 
 
-def main() -> None:
+def bring_up_to_date() -> None:
     if up_to_date():
         return
     with open(ROOT / ".conda-env.lock", "w") as lock:
@@ -93,6 +99,16 @@ def main() -> None:
                     f"Could not build {PREFIX}: this failed, for the reason above:\n  {' '.join(error.cmd)}\n"
                     "It needs conda-forge and PyPI, and either a conda tool or a python3 with pip or venv."
                 )
+
+
+def main() -> None:
+    bring_up_to_date()
+    if sys.argv[1:] == ["--report"] and not any(PREFIX.glob("lib/python*/site-packages/mfem")):
+        print(
+            "pip found no wheel of PyMFEM here. All else is installed, but maxwell, MFEM's mesh formats and their "
+            "tests are left out. To try to compile it, run: scripts/python -m pip install mfem",
+            file=sys.stderr,
+        )
 
 
 if __name__ == "__main__":
