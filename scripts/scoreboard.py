@@ -20,13 +20,12 @@ from typing import Any
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # NumPy reads it when it loads
 
-import rivals
 from held_out import HELD_OUT
 from petsc4py import PETSc
 
 from petsc_h2.petsc.state import State
 from petsc_h2.precondition.tuning import Tuning
-from petsc_h2_apps.common import baselines
+from petsc_h2_apps.common import rivals
 from petsc_h2_apps.common.arguments import positive
 from petsc_h2_apps.common.distribute import on_first_rank
 from petsc_h2_apps.common.newton import choose_h2, compile_kernels, invert
@@ -45,7 +44,7 @@ _TUNINGS = {
     f"{OURS}, no samples": Tuning(samples=False),
     f"{OURS}, no structured update": Tuning(structured=False),
 }
-_OTHERS = {"Morales-Nocedal": rivals.morales_nocedal, **baselines.BASELINES, "lmvm": baselines.lmvm}
+_OTHERS = rivals.PRECONDITIONERS
 METHODS = [*_TUNINGS, *_OTHERS, LBFGS, TAO_LBFGS, *(name + TIGHT for name in (OURS, *_OTHERS))]
 Solves = dict[str, dict[str, Any]]  # by method
 

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--preset", choices=("paper", "3d"), help="the unit square, or a box of 1 × 1 × ¼ (paper)")
     add("--side", type=positive(int), metavar="N", help="cells along a side of the mesh (128; 72 in 3D)")
-    add("--mesh", type=Path, metavar="FILE", help="your own mesh, in 2D or 3D, in any format that MFEM reads")
+    add("--mesh", type=Path, metavar="FILE", help="your own mesh, in 2D or 3D, such as .msh, .vtk or .vtu")
     add(
         "--observations",
         type=positive(int),
@@ -27,7 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="random points where the state is seen (8000; 3000 in 3D)",
     )
     add("--data", type=Path, metavar="FILE", help="your own observations: x, y, in 3D z, and the value, on each line")
-    add("--kappa", type=positive(float), default=1e-3, help="diffusivity (%(default)s)")
+    add("--kappa", type=positive(float), default=1e-3, help="diffusivity, with the mesh scaled to 1 (%(default)s)")
+    add("--boundary", choices=("zero", "open"), help="where no flow leaves: u = 0, or free (zero; open with --data)")
     add("--noise", type=positive(float), default=0.01, help="its deviation over the largest datum (%(default)s)")
     add("--regularization", choices=("tv", "h1"), default="tv", help="total variation, or H1 (%(default)s)")
     add("--alpha", type=positive(float), help="its weight (500 for tv, 25 for h1)")

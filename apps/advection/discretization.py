@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,26 +13,29 @@ from ..common.layout import Layout
 from ..common.overlap import Overlap
 from ..common.spaces import Simplices
 from .forms import REACTION, interior_penalty, streamline_upwind
-from .meshes import Mesh, rows_of
+from .meshes import Mesh, point_text, rows_of
 
 __all__ = ["REACTION", "Discretization"]
 
 # A discontinuous state has two values on an edge. Points are looked up a little to one side, in a direction that no
-# edge is likely to have, so that the choice does not depend on how the mesh is split.
-_NUDGE = 1e-11 * np.array([1.0, np.sqrt(2) - 1, np.pi - 3])
+# edge is likely to have, so that the choice depends neither on how the mesh is split nor on rounding.
+_NUDGE = 1e-9 * np.array([1.0, np.sqrt(2) - 1, np.pi - 3])
 
 
 class Discretization:
     """The rows of `state_matrix` and `source_matrix` that this rank owns. Making one is collective.
 
-    MFEM assembles a *patch*: the rank's own cells and those that touch them, which makes the owned rows complete. The
+    A rank assembles a *patch*: its own cells and those that touch them, which makes the owned rows complete. The
     columns of the matrices are the unknowns of the patch. If the mesh is not split, the patch is all of it.
+
+    The equation holds in the mesh's `normalized` coordinates, so that it does not depend on the mesh's place or units.
     """
 
-    def __init__(self, side: int | Mesh, kappa: float, groups: Groups = SINGLE_RANKS) -> None:
-        """Discretize on a mesh, or on the unit square with that many squares along a side."""
+    def __init__(self, side: int | Mesh, kappa: float, groups: Groups = SINGLE_RANKS, is_open: bool = False) -> None:
+        """Discretize on a mesh, or on the unit square with that many squares along a side. See `forms` for the rest."""
         self.groups = groups
-        self.mesh = mesh = side if isinstance(side, Mesh) else Mesh.square(side)
+        self.mesh = given = side if isinstance(side, Mesh) else Mesh.square(side)
+        mesh = Mesh(given.normalized(given.vertices), given.cells)
         mine = groups.my_cells(mesh.centres())
         cells = np.flatnonzero(np.isin(mesh.cells, mesh.cells[mine]).any(axis=1))
         self._patch, vertices = mesh.part(cells)
@@ -42,17 +44,17 @@ class Discretization:
         self.layout = Layout(vertices, groups, own_vertices)
 
         if mesh.dim == 2:
-            state, source, self._corners = interior_penalty(self._patch, kappa)
+            state, source, self._corners = interior_penalty(self._patch, kappa, is_open)
             names = (3 * cells[:, None] + np.arange(3)).ravel()
             self.states = Overlap(groups.inside, names, np.repeat(np.isin(cells, mine), 3))
         else:
-            state, source, self._corners = streamline_upwind(self._patch, kappa)
+            state, source, self._corners = streamline_upwind(self._patch, kappa, is_open)
             self.states = Overlap(groups.inside, vertices, own_vertices)
         self.state_matrix, self.source_matrix = state[self.states.owned], source[self.states.owned]
 
     @property
     def points(self) -> np.ndarray:
-        """The vertices of the patch, at which this rank sees the source."""
+        """The normalized vertices of the patch, at which this rank sees the source."""
         return self._patch.vertices
 
     @cached_property
@@ -63,27 +65,19 @@ class Discretization:
     def observation_matrix(self, points: np.ndarray) -> sp.csr_array:
         """The matrix that takes a state to its values at the ``(count, dim)`` points. Collective.
 
-        The rows of points in other ranks' cells are empty.
+        The points are in the coordinates of `mesh`. The rows of points in other ranks' cells are empty.
         """
         comm = self.groups.inside
-        nudge = _NUDGE[: self.mesh.dim] * np.ptp(self.mesh.vertices, axis=0).max()
-        cells, weights, depth = self._patch.locate(points + nudge, self._own)
+        cells, weights, depth = self._patch.locate(self.mesh.normalized(points) + _NUDGE[: self.mesh.dim], self._own)
         deepest = summed(comm, depth, MPI.MAX)
         if len(outside := np.flatnonzero(deepest == -np.inf)):
-            lower, upper = (_text(each(self.mesh.vertices, axis=0)) for each in (np.min, np.max))
+            lower, upper = (point_text(each(self.mesh.vertices, axis=0)) for each in (np.min, np.max))
             raise ValueError(
                 f"{len(outside):,} of {len(points):,} observation points lie outside the mesh, which reaches from "
-                f"{lower} to {upper}; the first is number {outside[0] + 1}, at {_text(points[outside[0]])}. "
-                "Check the units, and that the coordinates come before the value"
+                f"{lower} to {upper}; the first is number {outside[0] + 1}, at {point_text(points[outside[0]])}. "
+                "Check their units, and the order or the titles of the columns"
             )
         mine = summed(comm, np.where(depth == deepest, comm.rank, comm.size), MPI.MIN) == comm.rank
         matrix = rows_of(weights * mine[:, None], self._corners[cells], len(self.states.names))
         matrix.eliminate_zeros()
         return matrix
-
-    def write_paraview(self, folder: Path, sources: dict[str, np.ndarray]) -> None:
-        self.mesh.write_paraview(folder, sources)
-
-
-def _text(point: np.ndarray) -> str:
-    return f"({', '.join(f'{each:g}' for each in point)})"

@@ -11,11 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from ..common.distribute import on_first_rank
-from ..common.text_files import decoded, read_grid
-from .meshes import Mesh
+from ..common.text_files import decoded, numbers, split
+from .columns import chosen_columns
+from .meshes import Mesh, point_text
 from .model import Observations
 
-_SECONDS, _SECONDS_PER_MEGABYTE = 30, 10  # that MFEM gets; it never ends on some files that are cut short
+_SECONDS, _SECONDS_PER_MEGABYTE = 30, 10  # that a mesh's reader gets; it never ends on some files that are cut short
+_CAUSE = re.compile(r"(?:MFEM abort:|-->|Error:) *(\w.+|'.+)")  # in what that reader prints as it fails
 
 
 def read_observations(path: Path, dim: int, noise: float) -> Observations:
@@ -25,57 +27,44 @@ def read_observations(path: Path, dim: int, noise: float) -> Observations:
     def read() -> Observations:
         if (text := decoded(_content(path, "--data"))) is None:
             raise ValueError(f"{path} is not plain text; save it as CSV, with {row} on each line")
-        title = re.findall(r"\w+", text.lstrip().lower().partition("\n")[0])
-        if title == list("0123"[: dim + 1]) or (
-            len(title) == dim + 1 and {"x", "y"} <= set(title) and title[:2] != ["x", "y"]
-        ):
-            raise ValueError(f"{path} has the titles {', '.join(title)}; give {row}, in that order and so titled")
-        table = read_grid(path, text, row, thousands=False)
-        if table.shape[1] != dim + 1:
-            raise ValueError(
-                f"{path} has {table.shape[1]} numbers on a line, but the mesh is in {dim}D; "
-                f"write {row} on each line, and nothing else"
-            )
+        rows, separator = split(path, text, row)
+        table = numbers(path, rows, chosen_columns(path, text, rows, separator, dim), separator, thousands=False)
         if len(gaps := np.flatnonzero(~np.isfinite(table).all(axis=1))):
-            raise ValueError(f"{path} has nan or inf in observation number {gaps[0] + 1}; leave out such lines")
+            raise ValueError(f"{path} has nan or inf on line {rows[gaps[0]][0]}; leave out such lines")
         if not table[:, -1].any():
-            raise ValueError(f"the values in {path} are all zero; they belong in the last column")
+            raise ValueError(f"the values in {path} are all zero; put them in the last column, or title theirs value")
         return Observations(table[:, :-1], table[:, -1], noise * np.abs(table[:, -1]).max())
 
     return on_first_rank(read)
 
 
-def read_mesh(path: Path, refinements: int = 0) -> Mesh:
-    """The mesh in a file, refined that many times, and cut into triangles or tetrahedra."""
+def read_mesh(path: Path) -> Mesh:
+    """The mesh in a file, cut into triangles or tetrahedra."""
 
     def read() -> Mesh:
-        content = _content(path, "--mesh")
-        if (text := decoded(content)) is not None:
-            content = text.lstrip().encode() + b"\n"
-        # A damaged file can crash MFEM's reader, so that runs in a process of its own.
+        seconds = _SECONDS + _SECONDS_PER_MEGABYTE * len(_content(path, "--mesh")) / 1e6
         with tempfile.TemporaryDirectory() as folder:
-            given, arrays = Path(folder, f"mesh{path.suffix}"), Path(folder, "arrays.npz")
-            given.write_bytes(content)
-            command = [sys.executable, "-m", f"{__package__}.mesh_reader", str(given), str(arrays), str(refinements)]
-            seconds = _SECONDS + _SECONDS_PER_MEGABYTE * len(content) / 1e6
+            arrays = Path(folder, "arrays.npz")
+            command = [sys.executable, "-m", f"{__package__}.mesh_reader", str(path), str(arrays)]
             try:
                 subprocess.run(command, capture_output=True, timeout=seconds, check=True)
             except (subprocess.CalledProcessError, subprocess.TimeoutExpired) as error:
-                said = re.search(
-                    r"(?:MFEM abort:|MFEM Error:|-->) *(.+)", (error.stderr or b"").decode(errors="replace")
-                )
+                said = _CAUSE.findall((error.stderr or b"").decode(errors="replace"))
+                cause = said[-1].strip() if said else "no cause is given"
+                if "PyMFEM" not in cause:
+                    cause = f"it is damaged, or of another format ({cause})"
                 raise ValueError(
-                    f"MFEM cannot read {path}: {said[1].strip() if said else 'it is damaged, or of another format'}; "
-                    "save its cells, each once, as a Gmsh .msh, as a .vtu, or as an MFEM .mesh"
+                    f"cannot read the mesh in {path}: {cause}; save it as a Gmsh .msh or a .vtu, with linear cells"
                 ) from None
             with np.load(arrays) as found:
                 if "fault" in found:
                     raise ValueError(f"the mesh in {path} {found['fault']}")
                 mesh = Mesh(found["vertices"], found["cells"])
-        if len(seams := mesh.seams()):
+        if len(seams := Mesh(mesh.normalized(mesh.vertices), mesh.cells).seams()):
             raise ValueError(
-                f"the mesh in {path} has cells that touch or overlap without sharing a whole side, near "
-                f"{seams[0].round(6).tolist()}; fuse its parts, and leave no hanging nodes"
+                f"the mesh in {path} has cells that overlap, or touch without sharing a whole side, near "
+                f"{point_text(mesh.vertices.min(axis=0) + mesh.extent * seams[0])}; "
+                "fuse its parts, and leave no hanging nodes or folds"
             )
         return mesh
 

@@ -1,80 +1,113 @@
-"""``−∇·(κ ∇u) + v·∇u + c u = m``, with ``v = x``, assembled by MFEM on a serial mesh.
+"""``−∇·(κ ∇u) + v·∇u + c u = m``, with ``v = x``, assembled by scikit-fem on a serial mesh.
 
-``u = 0`` on the boundary, except where the flow leaves, and there ``∂u/∂n = 0``. The source is continuous P1. Each
-function returns the matrices of ``A u = M m``, and the numbers of the state's unknowns at the corners of each cell.
+``∂u/∂n = 0`` where the flow leaves. The rest of the boundary has one of two conditions:
+
+- *zero*, the paper's: ``u = 0``.
+- *open*, Danckwerts's: ``κ ∂u/∂n = v·n (u − m/c)``. What flows in has the level ``m/c``, as if the source went on
+  unchanged upstream. So a constant source gives a constant state, and data may have any background level.
+
+The source is continuous P1.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from skfem import Basis, BilinearForm, ElementDG, ElementTetP1, ElementTriP1, FacetBasis, InteriorFacetBasis
+from skfem.helpers import dot
 
-from ..common.mfem_support import assembled, mfem
 from .meshes import Mesh
 
-Forms = tuple[sp.csr_array, sp.csr_array, np.ndarray]
-
 REACTION = 0.5
-_SYMMETRIC, _PENALTY = -1.0, 10.0  # of the interior penalty method; MFEM scales the penalty by κ/h
-_TANGENT = 1e-8  # the flow runs along a face if the sine of the angle between them is below this
+_PENALTY = 10.0  # of the interior penalty method, in units of κ over the height of a cell
+_TANGENT = 1e-4  # the flow runs along a side if the sine of their angle is below this; files round their coordinates
+_CHUNK = 8192  # tetrahedra that are assembled at once, so that their quadrature points stay in the cache
 
 
-def interior_penalty(cells: Mesh, kappa: float) -> Forms:
-    """A discontinuous P1 state, by the symmetric interior penalty method (Arnold, 1982) with upwinding."""
-    mesh = cells.to_mfem()
-    _mark_dirichlet(mesh, cells)
-    broken = mfem.DG_FECollection(1, cells.dim, mfem.BasisType.GaussLobatto)
-    continuous = mfem.H1_FECollection(1, cells.dim)
-    states, sources = mfem.FiniteElementSpace(mesh, broken), mfem.FiniteElementSpace(mesh, continuous)
-    vectors = mfem.FiniteElementSpace(mesh, continuous, cells.dim)
-    position = mfem.GridFunction(vectors)
-    mesh.GetNodes(position)
-    velocity = mfem.VectorGridFunctionCoefficient(position)
-    diffusivity, reaction = mfem.ConstantCoefficient(kappa), mfem.ConstantCoefficient(REACTION)
-    dirichlet = mfem.intArray([0, 1][: mesh.bdr_attributes.Max()])
+class Forms(NamedTuple):
+    """The matrices of ``A u = M m``."""
 
-    state = mfem.BilinearForm(states)
-    state.AddDomainIntegrator(mfem.DiffusionIntegrator(diffusivity))
-    state.AddDomainIntegrator(mfem.ConvectionIntegrator(velocity, 1.0))
-    state.AddDomainIntegrator(mfem.MassIntegrator(reaction))
-    state.AddInteriorFaceIntegrator(mfem.DGDiffusionIntegrator(diffusivity, _SYMMETRIC, _PENALTY))
-    state.AddInteriorFaceIntegrator(mfem.NonconservativeDGTraceIntegrator(velocity, 1.0))
-    state.AddBdrFaceIntegrator(mfem.DGDiffusionIntegrator(diffusivity, _SYMMETRIC, _PENALTY), dirichlet)
-    state.AddBdrFaceIntegrator(mfem.NonconservativeDGTraceIntegrator(velocity, 1.0), dirichlet)
-    source = mfem.MixedBilinearForm(sources, states)
-    source.AddDomainIntegrator(mfem.MixedScalarMassIntegrator())
-    return assembled(state), assembled(source), np.arange(cells.cells.size).reshape(cells.cells.shape)
+    state: sp.csr_array
+    source: sp.csr_array
+    corners: np.ndarray  # the numbers of the state's unknowns at the corners of each cell
 
 
-def streamline_upwind(cells: Mesh, kappa: float) -> Forms:
-    """A continuous P1 state, with the test functions ``w + τ v·∇w`` of Brooks and Hughes (CMAME 32, 1982).
+def interior_penalty(mesh: Mesh, kappa: float, is_open: bool) -> Forms:
+    """A discontinuous P1 state in 2D, by the symmetric interior penalty method (Arnold, 1982) with upwinding."""
+    triangles, broken = mesh.to_skfem(), ElementDG(ElementTriP1())
+    states = Basis(triangles, broken, intorder=2)
+    areas = states.dx.sum(axis=1)
+
+    def inside(u: Any, w: Any, at: Any) -> Any:
+        return kappa * dot(u.grad, w.grad) + (dot(at.x, u.grad) + REACTION * u) * w
+
+    def on_edges(sides: list[Any], weight: np.ndarray | float = 1.0) -> sp.csr_array:
+        """The terms on edges that have these one or two sides. The normal points away from the first."""
+        penalty = _PENALTY * np.mean([side.dx.sum(axis=1) / (2 * areas[side.tind]) for side in sides], axis=0)
+
+        def form(u: Any, w: Any, at: Any) -> Any:
+            jump_u, jump_w = at.sign_u * u, at.sign_w * w
+            fluxes = (dot(u.grad, at.n) * jump_w + dot(w.grad, at.n) * jump_u) / len(sides)
+            inflow = np.maximum(-at.sign_w * dot(at.x, at.n), 0)
+            return weight * ((kappa * penalty[:, None] + inflow) * jump_u * jump_w - kappa * fluxes)
+
+        pairs = product(zip(sides, (1.0, -1.0), strict=False), repeat=2)
+        return sum(_assembled(form, u, w, sign_u=sign_u, sign_w=sign_w) for (u, sign_u), (w, sign_w) in pairs)
+
+    state = _assembled(inside, states)
+    if len(mesh.cells) > 1:
+        state += on_edges([InteriorFacetBasis(triangles, broken, side=side) for side in (0, 1)])
+    source = _assembled(lambda m, w, at: m * w, states.with_element(ElementTriP1()), states)
+    forms = Forms(state, source, states.element_dofs.T)
+    if is_open:
+        return _with_open_boundary(mesh, forms)
+    boundary = FacetBasis(triangles, broken)
+    middles, normals = (np.mean(each, axis=-1) for each in (boundary.global_coordinates(), boundary.normals))
+    return forms._replace(state=state + on_edges([boundary], ~_leaves(middles.T, normals.T)[:, None]))
+
+
+def streamline_upwind(mesh: Mesh, kappa: float, is_open: bool) -> Forms:
+    """A continuous P1 state in 3D, with the test functions ``w + τ v·∇w`` of Brooks and Hughes (CMAME 32, 1982).
 
     On tetrahedra it has some twenty times fewer unknowns than a discontinuous state.
     """
-    mesh = cells.to_mfem()
-    fixed = np.isin(np.arange(len(cells.vertices)), _mark_dirichlet(mesh, cells))
-    continuous, constant = mfem.H1_FECollection(1, cells.dim), mfem.L2_FECollection(0, cells.dim)
-    space, by_cell = mfem.FiniteElementSpace(mesh, continuous), mfem.FiniteElementSpace(mesh, constant)
-    vectors = mfem.FiniteElementSpace(mesh, continuous, cells.dim)
-    position, times = mfem.GridFunction(vectors), mfem.GridFunction(by_cell)
-    mesh.GetNodes(position)
-    times.GetDataArray()[:] = _stabilization(cells, kappa)
-    velocity, tau = mfem.VectorGridFunctionCoefficient(position), mfem.GridFunctionCoefficient(times)
-    upwind = mfem.ScalarVectorProductCoefficient(tau, velocity)
-    diffusivity, along_the_flow = mfem.ConstantCoefficient(kappa), mfem.OuterProductCoefficient(upwind, velocity)
+    size = len(mesh.vertices)
 
-    source = mfem.BilinearForm(space)
-    source.AddDomainIntegrator(mfem.MassIntegrator())
-    source.AddDomainIntegrator(mfem.ConservativeConvectionIntegrator(upwind, -1.0))  # ∫ m τ v·∇w
-    transport = mfem.BilinearForm(space)
-    transport.AddDomainIntegrator(mfem.DiffusionIntegrator(diffusivity))
-    transport.AddDomainIntegrator(mfem.ConvectionIntegrator(velocity, 1.0))
-    transport.AddDomainIntegrator(mfem.DiffusionIntegrator(along_the_flow))
-    free = sp.diags_array(1.0 * ~fixed)
-    mass = sp.csr_array(free @ assembled(source))
-    return sp.csr_array(free @ assembled(transport) + REACTION * mass + sp.diags_array(1.0 * fixed)), mass, cells.cells
+    def mass(m: Any, w: Any, at: Any) -> Any:
+        return m * (w + dot(at.upwind, w.grad))
+
+    def transport(u: Any, w: Any, at: Any) -> Any:
+        return kappa * dot(u.grad, w.grad) + dot(at.x, u.grad) * (w + dot(at.upwind, w.grad))
+
+    parts = []
+    for chunk in np.array_split(np.arange(len(mesh.cells)), len(mesh.cells) // _CHUNK + 1):
+        piece, names = mesh.part(chunk)
+        basis = Basis(piece.to_skfem(), ElementTetP1(), intorder=2)
+        upwind = _stabilization(piece, kappa)[:, None] * np.asarray(basis.global_coordinates())
+        parts.append([(_assembled(form, basis, upwind=upwind).tocoo(), names) for form in (mass, transport)])
+    source, state = (_joined(each, size) for each in zip(*parts, strict=True))
+    forms = Forms(state + REACTION * source, source, mesh.cells)
+    if is_open:
+        return _with_open_boundary(mesh, forms)
+    cells, corners, middles, normals = _boundary(mesh)
+    fixed = np.isin(np.arange(size), mesh.cells[cells, corners][~_leaves(middles, normals)])
+    free = sp.diags_array(1.0 * ~fixed, format="csr")
+    return Forms(free @ forms.state + sp.diags_array(1.0 * fixed, format="csr"), free @ source, mesh.cells)
+
+
+def _assembled(form: Callable[..., Any], *bases: Any, **fields: Any) -> sp.csr_array:
+    return sp.csr_array(BilinearForm(form).assemble(*bases, **fields))
+
+
+def _joined(parts: tuple[tuple[sp.coo_array, np.ndarray], ...], size: int) -> sp.csr_array:
+    """The sum of matrices that each come with the numbers of their unknowns in the whole."""
+    entries = [(part.data, names[part.row], names[part.col]) for part, names in parts]
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return sp.csr_array((values, (rows, columns)), (size, size))
 
 
 def _stabilization(mesh: Mesh, kappa: float) -> np.ndarray:
@@ -85,14 +118,29 @@ def _stabilization(mesh: Mesh, kappa: float) -> np.ndarray:
     return ((2 * speed / width) ** 2 + (12 * kappa / width**2) ** 2 + REACTION**2) ** -0.5
 
 
-def _mark_dirichlet(mesh: Any, cells: Mesh) -> np.ndarray:
-    """Give the attribute 2 to the boundary faces by which nothing flows out, and return their vertices."""
-    faces = np.array([mesh.GetBdrElementVertices(face) for face in range(mesh.GetNBE())])
-    corners = cells.vertices[faces]
-    # MFEM turns its faces outwards, so the cone from the origin over a face has a volume with the sign of v·n.
-    sizes = np.linalg.norm(corners[:, 1:] - corners[:, :1], axis=2).prod(axis=1)
-    closed = np.linalg.det(corners) <= _TANGENT * sizes * np.linalg.norm(corners.mean(axis=1), axis=1)
-    for face in np.flatnonzero(closed).tolist():
-        mesh.SetBdrAttribute(face, 2)
-    mesh.SetAttributes()
-    return faces[closed]
+def _with_open_boundary(mesh: Mesh, forms: Forms) -> Forms:
+    """Add ``∫ |v·n| (u − m/c) w`` over the sides by which the flow enters, lumped at their corners."""
+    cells, corners, middles, normals = _boundary(mesh)
+    inflow = np.repeat(np.maximum(-(middles * normals).sum(axis=1), 0) / mesh.dim, mesh.dim)
+    states, sources = forms.corners[cells, corners].ravel(), mesh.cells[cells, corners].ravel()
+    return forms._replace(
+        state=forms.state + sp.csr_array((inflow, (states, states)), forms.state.shape),
+        source=forms.source + sp.csr_array((inflow / REACTION, (states, sources)), forms.source.shape),
+    )
+
+
+def _boundary(mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For each side of the boundary: its cell, its corners in that, its middle, and its outer normal times its area."""
+    cells, opposite = mesh.boundary()
+    corners = (opposite[:, None] + 1 + np.arange(mesh.dim)) % (mesh.dim + 1)
+    places = mesh.vertices[mesh.cells[cells[:, None], corners]]
+    edges = places - mesh.vertices[mesh.cells[cells, opposite]][:, None]
+    # The sum of the inverse's columns is normal to the side, and its length is one over the cell's height.
+    normals = np.linalg.inv(edges).sum(axis=2) * np.abs(np.linalg.det(edges))[:, None] / (mesh.dim - 1)
+    return cells[:, None], corners, places.mean(axis=1), normals
+
+
+def _leaves(middles: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Whether the flow leaves by each side."""
+    sizes = np.linalg.norm(middles, axis=1) * np.linalg.norm(normals, axis=1)
+    return (middles * normals).sum(axis=1) > _TANGENT * sizes

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import math
 
 import numpy as np
 
@@ -44,28 +43,30 @@ def problem_of(arguments: argparse.Namespace) -> Problem:
     groups = chosen_groups(arguments) or SINGLE_RANKS
     mesh = _mesh(arguments, finer=False)
     observations = arguments.observations or (500 if arguments.small else _OBSERVATIONS[mesh.dim])
+    is_open = arguments.boundary == "open" if arguments.boundary else bool(arguments.data)
     if arguments.data:
         observations = read_observations(arguments.data, mesh.dim, arguments.noise)
+    elif not _truth(mesh, mesh.normalized(mesh.vertices)).any():
+        remedy = "refine it, or give --data" if arguments.mesh else "raise --side"
+        raise ValueError(f"the mesh is so coarse that the synthetic source misses all its vertices; {remedy}")
     elif arguments.finer_data:
-        observations = _from_a_finer_mesh(arguments, mesh, observations, groups)
+        observations = _from_a_finer_mesh(arguments, mesh, observations, groups, is_open)
 
-    discretization = Discretization(mesh, arguments.kappa, groups)
+    discretization = Discretization(mesh, arguments.kappa, groups, is_open)
     space = discretization.triangles
     truth = np.zeros(len(space.points)) if arguments.data else _truth(mesh, space.points)
     alpha = arguments.alpha or _ALPHA[arguments.regularization]
     tv = arguments.regularization == "tv"
     penalty = "Matérn prior" if arguments.uncertainty else "total variation" if tv else "H¹"
-    extent = float(np.ptp(mesh.vertices, axis=0).max())
     source_unit = 1.0
     if arguments.data and isinstance(observations, Observations):
         # The source balances the reaction and the transport of the state.
-        rate = REACTION + np.linalg.norm(mesh.vertices, axis=1).max() / extent
-        source_unit = _unit_of(rate * np.abs(observations.values).max())
+        rate = REACTION + np.linalg.norm(mesh.normalized(mesh.vertices), axis=1).max()
+        source_unit = rate * np.abs(observations.values).max()
 
     def regularizer() -> Regularizer:
-        """The default weights suit a mesh and a source of about unit size, so the penalty sees them in such units."""
-        scaled = Simplices.of(space.points / _unit_of(extent), space.cells)
-        return InUnits(TotalVariation(scaled, alpha, arguments.beta) if tv else H1(scaled, alpha), source_unit)
+        """The default weights suit a source of about unit size, so the penalty sees it in such a unit."""
+        return InUnits(TotalVariation(space, alpha, arguments.beta) if tv else H1(space, alpha), source_unit)
 
     return Problem(
         title=f"Source inversion in advection-diffusion, κ = {arguments.kappa:g}, {penalty}",
@@ -74,7 +75,7 @@ def problem_of(arguments: argparse.Namespace) -> Problem:
         misfit=SourceMisfit(discretization, truth, observations, arguments.noise),
         make_regularizer=regularizer,
         view=Maps(Simplices.of(mesh.vertices, mesh.cells)) if mesh.dim == 2 else _middle_section(mesh),
-        prior_length=extent / 4,
+        prior_length=mesh.extent / 4,
         prior_deviation=source_unit / 2,
         draw_hessian=mesh.dim == 2,
         write_paraview=mesh.write_paraview,
@@ -82,17 +83,14 @@ def problem_of(arguments: argparse.Namespace) -> Problem:
         sample_cost=1 / groups.across.size,
         whiten=mesh.dim == 3,
         truth_known=not arguments.data,
+        length_unit=mesh.extent,
     )
-
-
-def _unit_of(size: float) -> float:
-    """The power of ten in which `size` lies between ½ and 5."""
-    return 10.0 ** math.floor(math.log10(2 * size))
 
 
 def _mesh(arguments: argparse.Namespace, finer: bool) -> Mesh:
     if arguments.mesh:
-        return read_mesh(arguments.mesh, refinements=int(finer))
+        mesh = read_mesh(arguments.mesh)
+        return mesh.refined() if finer else mesh
     dim = 3 if arguments.preset == "3d" else 2
     side = arguments.side or _SIDES[dim][arguments.small]
     if dim == 2:
@@ -101,14 +99,17 @@ def _mesh(arguments: argparse.Namespace, finer: bool) -> Mesh:
 
 
 def _truth(mesh: Mesh, points: np.ndarray) -> np.ndarray:
-    """The true source, stretched over the mesh's bounding box."""
-    return true_source((points - mesh.vertices.min(axis=0)) / np.ptp(mesh.vertices, axis=0))
+    """The true source at normalized points, stretched over the mesh's bounding box."""
+    stretched = points * (mesh.extent / np.ptp(mesh.vertices, axis=0))
+    return true_source(stretched.round(8))  # or the rounding of the coordinates would decide on the edge of a shape
 
 
-def _from_a_finer_mesh(arguments: argparse.Namespace, mesh: Mesh, count: int, groups: Groups) -> Observations:
+def _from_a_finer_mesh(
+    arguments: argparse.Namespace, mesh: Mesh, count: int, groups: Groups, is_open: bool
+) -> Observations:
     rng = np.random.default_rng(0)
     points = mesh.random_points(count, rng)
-    finer = Discretization(_mesh(arguments, finer=True), arguments.kappa, groups)
+    finer = Discretization(_mesh(arguments, finer=True), arguments.kappa, groups, is_open)
     observer = Observer(finer, points, "data_")
     observations = simulate(observer, _truth(mesh, finer.points), points, arguments.noise, rng)
     observer.destroy()

@@ -1,54 +1,64 @@
-"""A program that reads a mesh with MFEM, and saves its simplices or its fault: ``FILE ARRAYS.npz REFINEMENTS``."""
+"""A program that reads a mesh file, and saves its simplices or its fault: ``FILE ARRAYS.npz``.
+
+It is a process of its own, because a damaged file can crash or hang the libraries' readers.
+"""
 
 from __future__ import annotations
 
+import re
 import sys
+from pathlib import Path
 
+import meshio
 import numpy as np
 
-from ..common.mfem_support import mfem
+from ..common.text_files import decoded
+from .cutting import Blocks, simplices
 
-_FLAT = 1e-12  # a cell has no volume if that is below this share of the product of its edges
+# Files are known by how they start, since .msh and .mesh each name several formats.
+_MESHIO = {rb"\$(MeshFormat|Comments)": meshio.gmsh, rb"# vtk": meshio.vtk, rb"(<\?xml.*?>\s*)?<VTKFile": meshio.vtu}
+_MFEM = rb"(#.*\s+)*(MFEM|NETGEN|areamesh2|TrueGrid)"
+_MFEM_SHAPES = ("vertex", "line", "triangle", "quad", "tetra", "hexahedron", "wedge", "pyramid")  # by its geometries
+# meshio fails on Gmsh's physical groups unless every cell is in one, and we have no use for them.
+_ENTITIES = re.compile(rb"\$Entities\s.*?\$EndEntities\s", re.DOTALL)
 
 
-def simplices(path: str, refinements: int) -> dict[str, np.ndarray]:
-    """The vertices and the positively oriented cells. Raises a ValueError that ends a sentence about the mesh."""
-    mesh = mfem.Mesh(path, 1, 0, True)
-    if not mesh.GetNE():
-        raise ValueError("has no cells; mesh its inside, and save all elements")
-    if mesh.Dimension() < 2 or mesh.Dimension() != mesh.SpaceDimension():
-        raise ValueError(
-            f"has {mesh.Dimension()}D cells in {mesh.SpaceDimension()}D space; "
-            "give it a region of the x-y plane, or a volume"
-        )
-    if mesh.Nonconforming():
-        raise ValueError("is nonconforming; give one with no hanging nodes")
+def read(path: Path, copy: Path) -> tuple[np.ndarray, Blocks]:
+    """The points and the cells of a file. The libraries get a plain `copy` of it."""
+    content = path.read_bytes()
+    if (text := decoded(content)) is not None:
+        content = text.lstrip().encode() + b"\n"
+    copy.write_bytes(_ENTITIES.sub(b"", content))
+    if re.match(_MFEM, content):
+        return _by_mfem(copy)
+    module = next((module for start, module in _MESHIO.items() if re.match(start, content)), None)
+    mesh = module.read(str(copy)) if module else meshio.read(path)
+    return mesh.points, [(block.type, block.dim, block.data) for block in mesh.cells]
+
+
+def _by_mfem(path: Path) -> tuple[np.ndarray, Blocks]:
+    from ..common.mfem_support import mfem
+
+    mesh = mfem.Mesh(str(path), 1, 0, True)
     if (nodes := mesh.GetNodes()) is not None:
         if not nodes.FESpace().FEColl().Name().startswith(("H1", "Linear", "Quadratic", "Cubic")):
-            raise ValueError("is periodic, or of NURBS; give one of ordinary cells, with a boundary all round")
+            raise ValueError("it is periodic, or of NURBS")
         mesh.SetCurvature(1)  # curved sides become straight
         mesh.SetCurvature(-1)
-    mesh = mfem.Mesh.MakeSimplicial(mesh)
-    mesh.Finalize(True, True)
-    for _ in range(refinements):
-        mesh.UniformRefinement()
-    used, cells = np.unique([mesh.GetElementVertices(cell) for cell in range(mesh.GetNE())], return_inverse=True)
-    vertices, cells = np.array(mesh.GetVertexArray())[used], cells.reshape(mesh.GetNE(), -1)
-    edges = vertices[cells[:, 1:]] - vertices[cells[:, :1]]
-    volumes = np.linalg.det(edges)
-    if len(flat := np.flatnonzero(~(np.abs(volumes) > _FLAT * np.linalg.norm(edges, axis=2).prod(axis=1)))):
-        place = vertices[cells[flat[0]]].mean(axis=0).round(6).tolist()
-        raise ValueError(
-            f"has {len(flat)} cell(s) of no volume, the first at {place}; repair it, or check that it is whole"
-        )
-    if len(np.unique(vertices, axis=0)) < len(vertices):
-        raise ValueError("has two vertices at one place, where the flow would meet a wall; merge them")
-    cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
-    return {"vertices": vertices, "cells": cells}
+    shapes: dict[str, list[list[int]]] = {}
+    for cell in range(mesh.GetNE()):
+        shapes.setdefault(_MFEM_SHAPES[mesh.GetElementBaseGeometry(cell)], []).append(mesh.GetElementVertices(cell))
+    return np.array(mesh.GetVertexArray()), [(name, mesh.Dimension(), np.array(each)) for name, each in shapes.items()]
+
+
+def main(path: Path, arrays: Path) -> None:
+    points, blocks = read(path, arrays.with_name("mesh"))
+    try:
+        vertices, cells = simplices(points, blocks)
+        np.savez(arrays, vertices=vertices, cells=cells)
+    except ValueError as fault:
+        np.savez(arrays, fault=str(fault))
 
 
 if __name__ == "__main__":
-    try:
-        np.savez(sys.argv[2], allow_pickle=False, **simplices(sys.argv[1], int(sys.argv[3])))
-    except ValueError as fault:
-        np.savez(sys.argv[2], fault=str(fault))
+    main(Path(sys.argv[1]), Path(sys.argv[2]))

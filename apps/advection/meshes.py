@@ -7,15 +7,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import meshio
 import numpy as np
 import scipy.sparse as sp
+import skfem
 from scipy.spatial import KDTree
 
-from ..common.mfem_support import mfem, write_paraview
+from .cutting import oriented
 
 _SLACK = 1e-4  # of a cell's size: a point this near counts as in it, since files round their coordinates
 _BEHIND = 1e-3  # of a cell's height: how far beyond a side to look for another cell
 _CHUNK = 20_000  # cells that are searched at once, which bounds the memory
+_COLLECTION = '<VTKFile type="Collection"><Collection><DataSet file="fields.vtu"/></Collection></VTKFile>\n'
 
 
 @dataclass(frozen=True)
@@ -29,9 +32,10 @@ class Mesh:
     @classmethod
     def square(cls, side: int) -> Mesh:
         """The unit square, with ``side × side`` squares that are each cut in two."""
-        mesh = mfem.Mesh.MakeCartesian2D(side, side, mfem.Element.TRIANGLE)
-        cells = np.array([mesh.GetElementVertices(cell) for cell in range(mesh.GetNE())])
-        return cls(np.array(mesh.GetVertexArray()), cells, True)
+        up = side + 1
+        corners = np.indices((side, side)).reshape(2, -1).T @ [up, 1]
+        cells = corners[:, None, None] + np.array([[0, up + 1, up], [up + 1, 0, 1]])
+        return cls(np.indices((up, up)).reshape(2, -1).T[:, ::-1] / side, cells.reshape(-1, 3), True)
 
     @classmethod
     def slab(cls, side: int) -> Mesh:
@@ -48,6 +52,15 @@ class Mesh:
     def dim(self) -> int:
         return self.vertices.shape[1]
 
+    @property
+    def extent(self) -> float:
+        """The longest side of the bounding box."""
+        return float(np.ptp(self.vertices, axis=0).max())
+
+    def normalized(self, points: np.ndarray) -> np.ndarray:
+        """The ``(count, dim)`` points as seen from the bounding box's lowest corner, in units of the `extent`."""
+        return (points - self.vertices.min(axis=0)) / self.extent
+
     def centres(self) -> np.ndarray:
         """The centres of the cells' bounding boxes, on which the cells of one square or brick agree."""
         along = (axis[self.cells] for axis in self.vertices.T)
@@ -58,21 +71,23 @@ class Mesh:
         names, renumbered = np.unique(self.cells[cells], return_inverse=True)
         return Mesh(self.vertices[names], renumbered.reshape(len(cells), self.dim + 1)), names
 
-    def to_mfem(self) -> Any:
-        """MFEM's mesh with the same numbers. Its boundary has the attribute 1."""
-        mesh = mfem.Mesh(self.dim, len(self.vertices), len(self.cells))
-        for vertex in self.vertices:
-            mesh.AddVertex(*vertex.tolist())
-        add = mesh.AddTriangle if self.dim == 2 else mesh.AddTet
-        for cell in self.cells:
-            add(*cell.tolist())
-        mesh.FinalizeTopology()
-        mesh.Finalize(False, False)
-        return mesh
+    def to_skfem(self) -> Any:
+        """scikit-fem's mesh with the same numbers."""
+        kind = skfem.MeshTri if self.dim == 2 else skfem.MeshTet
+        return kind(self.vertices.T.copy(), self.cells.T.copy(), sort_t=False)
+
+    def refined(self) -> Mesh:
+        """The mesh with every edge halved."""
+        finer = self.to_skfem().refined()
+        return Mesh(*oriented(finer.p.T.copy(), finer.t.T.copy()))
 
     def write_paraview(self, folder: Path, fields: dict[str, np.ndarray]) -> None:
-        """Write fields that are given at the vertices."""
-        write_paraview(folder, self.to_mfem(), mfem.H1_FECollection(1, self.dim), fields)
+        """Write ``folder/<its name>.pvd``, with fields that are given at the vertices."""
+        folder.mkdir(exist_ok=True)
+        points = np.pad(self.vertices, ((0, 0), (0, 3 - self.dim)))
+        cells = {"triangle" if self.dim == 2 else "tetra": self.cells}
+        meshio.write_points_cells(folder / "fields.vtu", points, cells, fields, compression=None)
+        (folder / f"{folder.name}.pvd").write_text(_COLLECTION)
 
     def locate(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Find each of the ``(count, dim)`` points in the one of `cells` that it lies deepest in.
@@ -99,14 +114,32 @@ class Mesh:
             found[point[best]], weights[point[best]], depth[point[best]] = chunk[cell[best]], local[best], least[best]
         return found, weights, depth
 
+    def boundary(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sides that belong to one cell only, as that cell and the place of its corner that is opposite."""
+        order, same = self._sorted_sides()
+        return np.divmod(order[~(np.append(same, False) | np.append(False, same))], self.dim + 1)
+
     def seams(self) -> np.ndarray:
-        """The middles of the sides that belong to one cell only, and yet have another cell right behind them."""
-        sides = np.concatenate([np.sort(np.delete(self.cells, corner, axis=1)) for corner in range(self.dim + 1)])
-        _, firsts, counts = np.unique(sides, axis=0, return_index=True, return_counts=True)
-        alone = firsts[counts == 1]
-        middles = self.vertices[sides[alone]].mean(axis=1)
-        behind = middles + _BEHIND * (middles - self.vertices[self.cells.T.ravel()[alone]])
-        return middles[self.locate(behind, np.arange(len(self.cells)))[2] >= -_BEHIND / 100]
+        """Places where the mesh is not conforming: where cells touch without sharing a whole side, or overlap."""
+        cells, opposite = self.boundary()
+        corners, tips = self.vertices[self.cells[cells]], self.vertices[self.cells[cells, opposite]]
+        middles = (corners.sum(axis=1) - tips) / self.dim
+        behind = self.locate(middles + _BEHIND * (middles - tips), np.arange(len(self.cells)))[2]
+        # Two cells lie on opposite sides of their common side only if each is turned inside out by the other's tip.
+        order, same = self._sorted_sides()
+        (cells, opposite), others = np.divmod(order[:-1][same], self.dim + 1), self.cells.ravel()[order[1:][same]]
+        corners = self.vertices[self.cells[cells]]
+        corners[np.arange(len(cells)), opposite] = self.vertices[others]
+        folded = np.linalg.det(corners[:, 1:] - corners[:, :1]) > 0
+        return np.concatenate([middles[behind >= -_BEHIND / 100], corners[folded].mean(axis=1)])
+
+    def _sorted_sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """An order of all cells' corners that brings equal opposite sides together, and which equal the next."""
+        others = [np.delete(np.arange(self.dim + 1), corner) for corner in range(self.dim + 1)]
+        sides = np.sort(self.cells[:, others]).reshape(-1, self.dim)
+        keys = sides[:, -1], sides[:, 0].astype(np.int64) * len(self.vertices) + sides[:, 1]
+        order = np.lexsort(keys)
+        return order, (np.diff(keys[0][order]) == 0) & (np.diff(keys[1][order]) == 0)
 
     def random_points(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """That many points, drawn evenly from the mesh."""
@@ -116,6 +149,11 @@ class Mesh:
         volumes = np.linalg.det(corners[:, 1:] - corners[:, :1])
         chosen = rng.choice(len(volumes), count, p=volumes / volumes.sum())
         return np.einsum("pv,pvd->pd", rng.dirichlet(np.ones(self.dim + 1), count), corners[chosen])
+
+
+def point_text(point: np.ndarray) -> str:
+    """A point for a message, with enough digits for map coordinates."""
+    return f"({', '.join(f'{each:.10g}' for each in point)})"
 
 
 def rows_of(weights: np.ndarray, columns: np.ndarray, size: int) -> sp.csr_array:

@@ -45,9 +45,7 @@ def simulate(
     clean = summed(observer.solver.getComm().tompi4py(), clean)
     deviation = noise * np.abs(clean).max()
     if deviation == 0:
-        raise ValueError(
-            "the source misses all vertices or observations; raise --side or --observations, or refine the mesh"
-        )
+        raise ValueError("the state is zero at every observation; raise --observations, or use a finer mesh")
     return Observations(points, clean + deviation * rng.standard_normal(len(points)), deviation)
 
 

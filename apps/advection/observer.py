@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 from ..common.direct import use_mumps
 from ..common.distribute import has_options, set_defaults
-from ..common.groups import SINGLE_RANKS
 from .discretization import Discretization
 from .spike import Spike
 
@@ -81,9 +80,7 @@ def _solver(discretization: Discretization, prefix: str) -> Any:
     matrix = states.from_rows(discretization.state_matrix, 3 if flat else 1)
     ksp = PETSc.KSP().create(states.comm)
     ksp.setOptionsPrefix(prefix)
-    # With --split sources in 2D, -state_ options keep the meaning that they had in 0.1, with PETSc's tolerances.
-    if discretization.groups is not SINGLE_RANKS or not flat or prefix != "state_":
-        ksp.setTolerances(rtol=_RTOL, max_it=_MOST_ITERATIONS)
+    ksp.setTolerances(rtol=_RTOL, max_it=_MOST_ITERATIONS)
     if prefix == "data_" and not flat:  # one solve on a finer mesh does not repay a factor in 3D
         set_defaults({"data_pc_type": "bjacobi"})
     if flat and states.comm.size == 1 and PETSc.Options(prefix).getString("pc_type", "lu") == "lu":

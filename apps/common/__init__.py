@@ -3,7 +3,7 @@
 | Job | Modules |
 |---|---|
 | Modelling | `spaces`, `regularizers`, `mfem_support`, and `transient` for equations in time |
-| Solving | `newton`, `baselines`, `distribute` |
+| Solving | `newton`, `rivals`, `distribute` |
 | The command's jobs | `comparison` for an inversion, `curves` for ``--study``, `uncertainty` for ``--uncertainty`` |
 | Input and output | `arguments`, `options_files`, `text_files`, `results`, `plots` |
 """

@@ -7,11 +7,11 @@ import argparse
 import numpy as np
 from petsc4py import PETSc
 
-from .baselines import BASELINES
 from .newton import Outcome, choose_h2, compile_kernels, invert
 from .plots import picture
 from .problem import Problem
 from .results import Results
+from .rivals import BASELINES, PRECONDITIONERS
 
 _POOR_FIT = 3.0  # of the misfit over the noise
 
@@ -53,9 +53,9 @@ def compare(problem: Problem, arguments: argparse.Namespace, results: Results) -
 
     save()  # now, in case the baselines are interrupted
     if not arguments.no_baselines:
-        for name, choose_pc in BASELINES.items():
+        for name in BASELINES:
             say(f"\nPreconditioner: {name}")
-            outcomes[name] = invert(problem, choose_pc, arguments.baseline_budget)
+            outcomes[name] = invert(problem, PRECONDITIONERS[name], arguments.baseline_budget)
         save()
     say(f"\n{_table(outcomes, arguments.baseline_budget)}")
     return 0 if ours.converged else 1

@@ -23,7 +23,7 @@ class Layout:
 
     def __init__(self, names: np.ndarray, groups: Groups = SINGLE_RANKS, claimed: np.ndarray | bool = True) -> None:
         """`names` are the numbers of the local unknowns in the whole parameter. See `Overlap` for `claimed`."""
-        self.groups = groups
+        self.groups, self.names = groups, names
         self._overlap = Overlap(groups.inside, names, claimed)
         self.size = self._overlap.sizes[1]
         self._share = groups.share(len(self._overlap.owned))

@@ -1,4 +1,4 @@
-"""Imports PyMFEM, and converts its objects to SciPy's. Its wheel is serial: PETSc joins the ranks' parts."""
+"""Imports PyMFEM, an extra, and converts its objects to SciPy's. Its wheel is serial: PETSc joins the ranks' parts."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ import scipy.sparse as sp
 try:
     import mfem.ser as mfem
 except ImportError as error:
-    raise ValueError(f"this application needs PyMFEM ({error}); run: pip install mfem") from error
+    raise ValueError(
+        f"maxwell and MFEM's mesh formats need PyMFEM ({error}); "
+        "run: pip install mfem, or install petsc-h2 with its extra [mfem]"
+    ) from error
 
 __all__ = ["assembled", "mfem", "to_scipy", "write_paraview"]
 

@@ -62,6 +62,7 @@ class Problem:
     sample_cost: float = 1.0  # the time of a product in a block, over that of a single product
     whiten: bool = False  # whether --uncertainty goes by whitened.py, which takes the Hessian to be constant
     truth_known: bool = True  # if not, as with measured data, `truth` is zero
+    length_unit: float = 1.0  # of the points of `space`, in the user's unit, which is that of `prior_length`
 
     @cached_property
     def layout(self) -> Layout:

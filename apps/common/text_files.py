@@ -4,106 +4,114 @@ from __future__ import annotations
 
 import csv
 import re
-import unicodedata
 from pathlib import Path
 
 import numpy as np
 from bs4.dammit import UnicodeDammit
 
+Row = tuple[int, list[str]]  # a line's number, and its cells
+
 # For a file with no byte-order mark. Statistical detectors have too little to go on here, and misread valid UTF-8.
 _ENCODINGS = ["utf-8", "cp1252", "latin-1"]
-_NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,500 is 1.5 or 1500
-# A spreadsheet's #N/A is a gap, and to drop its row would move every layer below.
-_COMMENT = re.compile(r"#(?!N/A|NV|##|[A-Z/0]+[!?]).*|^#+$", re.MULTILINE)
-Row = tuple[int, list[str]]  # a line's number, and its cells
+_NUMBERS = {  # by the decimal mark; the other mark, a space or an apostrophe may group thousands
+    mark: re.compile(
+        rf"[-+]?((?=[{mark}]?\d)(\d*|[1-9]\d?\d?([{other} '’]\d{{3}})+)([{mark}]\d*)?([ed][-+]?\d+)?|nan|inf)", re.I
+    )
+    for mark, other in (".,", ",.")
+}
+_DOUBTFUL = re.compile(r"[-+]?[1-9]\d?\d?[.,]\d{3}")  # 1,500 is 1.5 or 1500
+_PLAIN = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # a minus, and full-width forms
+_GAP = r"#(N/A|NV|##|[A-Z/0]+[!?])"  # a spreadsheet's error is no comment: to drop its row would move all below it
+COMMENT = re.compile(rf"^\s*(?!{_GAP})(#|%|//).*|((?<=\d)\s*(?!{_GAP})#|\s#\s).*|^#+$")
 
 
 def decoded(content: bytes) -> str | None:
     """The text of a file, with plain line ends and spaces, or None if the file is not text."""
-    if not content:
-        return ""
-    text = UnicodeDammit(content, user_encodings=_ENCODINGS).unicode_markup or ""
-    text = re.sub(r"\r+\n?", "\n", text.rstrip("\x1a"))
-    text = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFKC", text))
-    return None if re.search(r"[\x00-\x08\x0e-\x1f]", text) else text
+    text = (content and UnicodeDammit(content, user_encodings=_ENCODINGS).unicode_markup) or ""
+    text = re.sub(r"\r+\n?", "\n", re.sub("[\ufeff\u200b]", "", text.rstrip("\x1a")))
+    return None if re.search(r"[\x00-\x08\x0e-\x1f]", text) else re.sub(r"[^\S \t\n]", " ", text)
 
 
 def read_grid(path: Path, text: str, row: str = "the speeds of one depth", thousands: bool = True) -> np.ndarray:
-    """The ``(rows, columns)`` table of numbers in `text`, below any titles.
-
-    In errors, `path` names the file, and `row` says what belongs on a line. If nothing else in the table decides it, or
-    without `thousands`, 1,500 and 1.500 are both read as 1.5, which as a speed means the same as 1500.
-    """
-    lines = list(enumerate(_COMMENT.sub("", text).replace("\u2212", "-").split("\n"), 1))
-    lines = [(place, line) for place, line in lines if line.strip(" \t,;|\"'")]
-    separator = _separator([line for _, line in lines])
-    rows = [(place, _cells(line, separator)) for place, line in lines]
-    while rows and not any(_NUMBER.fullmatch(cell) for cell in rows[0][1]):
-        del rows[0]
-    if not rows:
-        raise ValueError(f"{path} is text with no row of numbers; write {row} on each line")
-    # A table may stand away from the edges of its sheet.
+    """The ``(rows, columns)`` table of numbers in `text`, below any titles. See `split` and `numbers` for the rest."""
+    rows, separator = split(path, text, row)
     start = min(next((column for column, cell in enumerate(cells) if cell), 0) for _, cells in rows)
-    width = len(rows[0][1]) - start
-    for place, cells in rows:
-        for column, cell in enumerate(cells[start:], start + 1):
-            if not _NUMBER.fullmatch(cell):
-                found = f"{cell!r}, which is no number," if cell else "an empty cell"
-                raise ValueError(
-                    f"{path} has {found} on line {place}, column {column}; "
-                    "fill any gaps, and leave out labels, units and notes"
-                )
-        if len(cells) - start != width:
-            raise ValueError(
-                f"{path} has {len(cells) - start} numbers on line {place}, but {width} on line {rows[0][0]}; "
-                f"write {row} on each line, and nothing else"
-            )
-    return _numbers(path, [(place, cells[start:]) for place, cells in rows], thousands)
+    require_width(path, rows, row)
+    return numbers(path, rows, list(range(start, len(rows[0][1]))), separator, thousands)
 
 
-def _separator(lines: list[str]) -> str | None:
-    """The separator of the cells, or None for spaces. It is that of the middle line, which is no title or footer."""
-    line = re.sub(r'"[^"]*"', "0", lines[len(lines) // 2].strip()) if lines else ""
-    if found := next((mark for mark in "\t;|" if mark in line), None):
-        return found
-    words = line.split()
-    decimal_commas = len(words) > 1 and all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", word) for word in words)
-    return "," if "," in line and not decimal_commas else None
+def split(path: Path, text: str, row: str) -> tuple[list[Row], str | None]:
+    """The rows below any titles, and their separator. In errors, `path` names the file and `row` a line's content."""
+    lines = [(place, COMMENT.sub("", line)) for place, line in enumerate(text.translate(_PLAIN).split("\n"), 1)]
+    lines = [(place, line) for place, line in lines if line.strip(" \t,;|\"'")]
+    while lines and _is_title(lines[0][1]):
+        del lines[0]
+    if not lines:
+        raise ValueError(f"{path} is text with no row of numbers; write {row} on each line")
+    separator = separator_of(lines[len(lines) // 2][1])  # the middle line is no title or footer
+    return [(place, cells_of(line, separator)) for place, line in lines], separator
 
 
-def _cells(line: str, separator: str | None) -> list[str]:
-    parts = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if separator else line.split()
+def _is_title(line: str) -> bool:
+    """Whether a line is mostly words. Any other is a row, however it is separated, and so is never skipped."""
+    words = re.findall(r"[^\s,;|\"']+", re.sub(r"\(.*?\)|\[.*?\]", "", line))
+    values = sum(bool(re.match(rf"[-+<>]?\.?\d|{_GAP}|(nan?|n/a)$", word, re.I)) for word in words)
+    most = 2 if separator_of(line) in ("\t", ";", "|") or re.search(r"\d,\S", line) else 3  # prose has some, in dates
+    return not values or values < min(most, len(words) - values)
+
+
+def separator_of(line: str) -> str | None:
+    """The separator of a line's cells, or None for spaces."""
+    line = re.sub(r'"[^"]*"', "0", line.strip())
+    spaced = sum(bool(_NUMBERS[","].fullmatch(word)) for word in line.split()) > 1 and ", " not in line
+    return next((mark for mark in "\t;|" + "," * (not spaced) if mark in line), None)
+
+
+def cells_of(line: str, separator: str | None) -> list[str]:
+    parts = next(csv.reader([line if separator else line.strip()], delimiter=separator or " ", skipinitialspace=True))
     cells = [part.strip().strip("\"'").strip() for part in parts]
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
-def _numbers(path: Path, rows: list[Row], thousands: bool) -> np.ndarray:
-    """Convert the cells to numbers. Beside a number such as 950, the mark in 1,500 or 1.500 groups thousands."""
-    cells = [cell for _, row in rows for cell in row]
-    marked = [cell for cell in cells if "," in cell or "." in cell]
-    plain = [cell for cell in cells if cell.isdigit()]
-    grouping = thousands and all(map(_GROUPED.fullmatch, marked)) and any(len(cell) > 2 for cell in plain)
+def require_width(path: Path, rows: list[Row], row: str) -> None:
+    for place, cells in rows:
+        if len(cells) != len(rows[0][1]):
+            raise ValueError(
+                f"{path} has {len(cells)} cells on line {place}, but {len(rows[0][1])} on line {rows[0][0]}; "
+                f"write {row} on each line, with one kind of separator, and start any other line with #"
+            )
 
-    if not thousands and any("." in cell for cell in marked):
-        for place, row in rows:
-            if doubtful := [cell for cell in row if "," in cell and "." not in cell]:
-                raise ValueError(
-                    f"{path} has decimal points, and also {doubtful[0]!r} on line {place}; "
-                    "use one decimal mark, and no marks for thousands"
-                )
 
-    def number(place: int, cell: str) -> float:
-        text = re.sub(r"(?<=\d)[ '](?=\d{3}(\D|$))", "", cell.lower().replace("d", "e"))
-        if grouping:
-            text = re.sub("[.,]", "", text)
-        elif "," in text and "." in text:  # the last one is the decimal mark
-            text = text.replace(min(",.", key=text.rindex), "")
-        try:
-            return float(text.replace(",", "."))
-        except ValueError:
-            raise ValueError(f"{path} has {cell!r} on line {place}, which is no number; write it as 1500.5") from None
+def numbers(path: Path, rows: list[Row], columns: list[int], separator: str | None, thousands: bool) -> np.ndarray:
+    """Those columns as numbers, with the one decimal mark that suits them all.
 
-    return np.array([[number(place, cell) for cell in row] for place, row in rows])
+    Where the table does not show what the mark in 1,500 or 1.500 is, that is refused, but for a point in a program's
+    output. With `thousands`, for values whose unit is told later, it is 1500 beside a number such as 950, and else 1.5.
+    """
+    cells = [(place, column, each[column]) for place, each in rows for column in columns]
+    faults = {mark: [each for each in cells if not form.fullmatch(each[2])] for mark, form in _NUMBERS.items()}
+    mark = min(faults, key=lambda mark: len(faults[mark]))
+    for place, column, cell in faults[mark]:
+        found = f"{cell!r}, which is no number like the others," if cell else "an empty cell"
+        raise ValueError(
+            f"{path} has {found} on line {place}, column {column + 1}; fill any gaps, leave out labels and units, "
+            f"use one decimal mark, and write numbers as 1500{mark}5 or 1{mark}5e3"
+        )
+    either = not any(faults.values())
+    doubtful = [each for each in cells if _DOUBTFUL.fullmatch(each[2])]
+    whole = {(column, len(cell)) for _, column, cell in cells if cell.lstrip("+-").isdigit()}
+    if thousands and either and doubtful:
+        mark = "," if ("," in doubtful[0][2]) != any(digits > 2 for _, digits in whole) else "."
+    mixed, groups = {column for column, _ in whole}, any("," in cell and "." in cell for *_, cell in cells)
+    for place, column, cell in [] if thousands else doubtful:
+        by_program = "." in cell and (separator == "," or (separator in (None, "|") and column not in mixed))
+        # A column with no other kind of number may come from a source that has another decimal mark.
+        if not (by_program if either else mark in cell or groups or column in mixed):
+            raise ValueError(
+                f"{path} has {cell!r} on line {place}, where the mark may be for decimals or for thousands; "
+                "save it with no marks for thousands, or with a count of decimals other than three"
+            )
+    to_python = str.maketrans({**dict.fromkeys(".,'’ "), mark: ".", "d": "e", "D": "e"})
+    return np.array([float(cell.translate(to_python)) for *_, cell in cells]).reshape(len(rows), -1)

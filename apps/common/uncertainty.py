@@ -32,7 +32,9 @@ def with_prior(problem: Problem, length: float | None = None, deviation: float |
     stiffness = sp.csr_array(mat.getValuesCSR()[::-1], layout.sizes)
     mat.destroy()
     mass, points = layout.summed(space.lumped_mass), layout.rows(space.points)
-    prior = petsc_h2.Matern(stiffness, mass, points, length=length, variance=deviation**2, comm=WORLD)
+    prior = petsc_h2.Matern(
+        stiffness, mass, points, length=length / problem.length_unit, variance=deviation**2, comm=WORLD
+    )
     return replace(
         problem,
         # The driver takes the prior's distributed rows. This is the whole matrix, for those who work on whole arrays.
@@ -80,16 +82,12 @@ def run(problem: Problem, arguments: argparse.Namespace, results: Results) -> in
         arguments.prior_deviation or problem.prior_deviation,
     )
     problem = replace(problem, prior_length=length, prior_deviation=spread)
-    nominal = " far from the boundary, and more near it" if problem.whiten else ""
-    say(f"{problem.summary()}\nMatérn prior: correlation length {length:g}, deviation {spread:g}{nominal}\n")
+    say(f"{problem.summary()}\nMatérn prior: correlation length {length:g}, deviation {spread:g}\n")
     solved = (_by_whitening if problem.whiten else _by_newton)(problem, arguments.posterior_rtol)
     problem, posterior, report = solved.problem, solved.posterior, solved.posterior.report
     layout = problem.layout
     mean = layout.gathered(layout.local(posterior.mean))
     deviation = layout.gathered(layout.local(np.sqrt(posterior.variance())))
-    before: np.ndarray | float = problem.prior_deviation
-    if isinstance(posterior, WhitenedPosterior):
-        before = layout.gathered(layout.local(posterior.prior_deviation()))
     fields = {"Truth": layout.gathered(problem.truth), "Mean": mean} if problem.truth_known else {"Mean": mean}
     figures = {
         "MAP products": solved.products,
@@ -98,7 +96,7 @@ def run(problem: Problem, arguments: argparse.Namespace, results: Results) -> in
         "posterior error": report.error,
         "lifted pivots": report.lifted,
         "information gain, nats": solved.information_gain,
-        "median deviation over the prior's": float(np.median(deviation / before)),
+        "median deviation over the prior's": float(np.median(deviation / problem.prior_deviation)),
         "misfit over noise": solved.misfit_over_noise,
     }
     if problem.truth_known:

@@ -1,9 +1,10 @@
 """The posterior of a linear problem, in variables that the prior has whitened. It is for large problems in 3D.
 
 There the factor of a Matérn precision ``R = L D⁻¹ L`` outgrows everything else. With ``m = T y``, where
-``T = L⁻¹ √D``, the prior of ``y`` is white, and its posterior has the precision ``I + Tᵀ H T`` (Bui-Thanh, Ghattas,
-Martin and Stadler, SIAM J. Sci. Comput. 35, 2013). That is compressed as an H² matrix with no sparse term, and ``T``
-takes only solves with ``L``, whose stencil is half as wide. The price is that the variances of ``m`` must be sampled.
+``T = S L⁻¹ √D`` and the diagonal ``S`` sets the variance, the prior of ``y`` is white. Its posterior has the precision
+``I + Tᵀ H T`` (Bui-Thanh, Ghattas, Martin and Stadler, SIAM J. Sci. Comput. 35, 2013). That is compressed as an H²
+matrix with no sparse term, and ``T`` takes only solves with ``L``, whose stencil is half as wide. The price is that the
+variances of ``m`` must be sampled.
 """
 
 from __future__ import annotations
@@ -22,24 +23,23 @@ from .problem import Problem
 
 VARIANCE_SAMPLES = 2048  # they leave a deviation with a standard error of 1/√4096, or 1.6%
 _BLOCK = 64  # samples that are held at once
-_PRIOR_SAMPLES = 256
 _MOST_STEPS = 30  # each multiplies the error by at most the posterior's own
 
 
 class Colouring:
     """The map ``T`` for the Matérn field of Lindgren, Rue and Lindström (2011), with natural boundary conditions.
 
-    Near a boundary its deviation is above the nominal one. Its methods take and return this rank's rows of a block of
-    columns, and are collective.
+    That field has a larger deviation near a boundary. So it is scaled to the one that is asked for at every point (Daon
+    and Stadler, Inverse Probl. Imaging 12, 2018), from `VARIANCE_SAMPLES` samples. Its methods take and return this
+    rank's rows of a block of columns, and are collective.
     """
 
     def __init__(self, problem: Problem) -> None:
         space, layout = problem.space, problem.layout
         dim = space.points.shape[1]
         smoothness = 2 - dim / 2
-        kappa = math.sqrt(8 * smoothness) / problem.prior_length
-        unit_variance = math.gamma(smoothness) / ((4 * math.pi) ** (dim / 2) * kappa ** (2 * smoothness))
-        self._root = problem.prior_deviation * np.sqrt(layout.summed(space.lumped_mass) / unit_variance)[:, None]
+        kappa = math.sqrt(8 * smoothness) * problem.length_unit / problem.prior_length
+        self._root = np.sqrt(layout.summed(space.lumped_mass))[:, None]
         operator = layout.matrix(space.stiffness(space.identity) + sp.diags_array(kappa**2 * space.lumped_mass))
         operator.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp = PETSc.KSP().create(WORLD)
@@ -50,11 +50,18 @@ class Colouring:
         use_mumps(self._ksp, "cholesky")
         self._ksp.setFromOptions()
 
+        # Every rank draws the whole of the noise, so that the prior does not depend on the count of ranks.
+        rng, names, squares = np.random.default_rng(0), layout.rows(layout.names), np.zeros_like(self._root)
+        for _ in range(VARIANCE_SAMPLES // _BLOCK):
+            samples = self._solve(self._root * rng.standard_normal((layout.size, _BLOCK))[names])
+            squares += np.square(samples).sum(axis=1, keepdims=True)
+        self._scale = problem.prior_deviation / np.sqrt(squares / VARIANCE_SAMPLES)
+
     def __call__(self, y: np.ndarray) -> np.ndarray:
-        return self._solve(self._root * y)
+        return self._scale * self._solve(self._root * y)
 
     def transposed(self, x: np.ndarray) -> np.ndarray:
-        return self._root * self._solve(x)
+        return self._root * self._solve(self._scale * x)
 
     def _solve(self, rows: np.ndarray) -> np.ndarray:
         sizes = (len(rows), None), (None, rows.shape[1])
@@ -100,11 +107,6 @@ class WhitenedPosterior:
         """This rank's rows of the variance of ``m``, from `VARIANCE_SAMPLES` samples. They cost no product."""
         blocks = (self._colour(self._white.sample(_BLOCK, seed)) for seed in range(VARIANCE_SAMPLES // _BLOCK))
         return np.sum([np.square(each).sum(axis=1) for each in blocks], axis=0) / VARIANCE_SAMPLES
-
-    def prior_deviation(self) -> np.ndarray:
-        """This rank's rows of the prior's deviation, from a few samples, which are enough for a median."""
-        white = np.random.default_rng(WORLD.rank).standard_normal((len(self.mean), _PRIOR_SAMPLES))
-        return np.sqrt(np.square(self._colour(white)).mean(axis=1))
 
     def information_gain(self) -> float:
         """The Kullback-Leibler divergence from the prior, in nats, which a change of variables leaves as it is."""

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from petsc4py import PETSc
 
+from optional import HAS_MFEM
 from petsc_h2_apps import advection
 from petsc_h2_apps.common.distribute import WORLD
 from petsc_h2_apps.common.groups import split_into
 from petsc_h2_apps.common.penalties import CellPenalty
-from petsc_h2_apps.maxwell.model import problem_of
 from petsc_h2_apps.maxwell.survey import Survey
 
 BDDC = "-state_ksp_type cg -state_pc_type bddc -state_ksp_guess_type pod"
@@ -28,15 +28,19 @@ def source(words):
 
 
 def conductivity(survey):
+    from petsc_h2_apps.maxwell.model import problem_of
+
     return lambda groups: problem_of(survey, 0.01, 1.0, 1.0, False, groups and split_into(groups))
 
 
 CASES = {
     "advection": (source("--side 9 --finer-data"), ["", "-state_pc_type lu", "-state_pc_type asm"]),
     "advection 3D": (source("--preset 3d --side 7"), [""]),
-    "maxwell": (conductivity(FLAT), ["", BDDC]),
-    "maxwell 3D": (conductivity(SOLID), ["", BDDC]),
+    "advection, open": (source("--side 5 --boundary open"), [""]),
+    "advection 3D, open": (source("--preset 3d --side 5 --boundary open"), [""]),
 }
+if HAS_MFEM:
+    CASES |= {"maxwell": (conductivity(FLAT), ["", BDDC]), "maxwell 3D": (conductivity(SOLID), ["", BDDC])}
 
 
 def derivatives(problem):

@@ -5,6 +5,7 @@ import argparse
 import numpy as np
 import pytest
 
+from optional import skip_if_maxwell
 from petsc_h2_apps import advection as advection_app
 from petsc_h2_apps import diffusion as diffusion_app
 from petsc_h2_apps import maxwell as maxwell_app
@@ -14,7 +15,6 @@ from petsc_h2_apps.common.transient.misfit import TraceMisfit
 from petsc_h2_apps.diffusion import model as diffusion
 from petsc_h2_apps.helmholtz.model import Experiment
 from petsc_h2_apps.helmholtz.velocity import faulted_layers
-from petsc_h2_apps.maxwell.model import problem_of
 from petsc_h2_apps.maxwell.survey import Survey
 from support import cloud
 
@@ -32,6 +32,9 @@ def make(name, gauss_newton=False, noise=0.01):
         truth = np.log(diffusion.true_porosity(x := np.linspace(-1, 1, 40)))
         return TraceMisfit(diffusion.discretize(x, 20), truth, noise, gauss_newton), truth
     if name in SURVEYS:
+        skip_if_maxwell(name)
+        from petsc_h2_apps.maxwell.model import problem_of
+
         problem = problem_of(SURVEYS[name], noise, 1.0, 1.0, gauss_newton)
     else:
         problem = Experiment(faulted_layers(), 3 if name == "helmholtz" else None, noise, 1.0).problem([6.0])
@@ -98,6 +101,7 @@ def test_data_from_a_finer_mesh_differ_and_the_truth_still_fits_them(application
         problem = application.make_problem(parser.parse_args(f"{words} {more}".split()))
         return [problem.misfit.value_and_gradient(m)[0] for m in (problem.truth, 0 * problem.truth)]
 
+    skip_if_maxwell(application.__name__)
     (same, _), (finer, of_nothing) = misfits(""), misfits("--finer-data")
     assert finer != pytest.approx(same, rel=0.01)
     assert finer < of_nothing / 5

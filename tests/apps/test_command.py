@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from optional import skip_if_maxwell
 from petsc_h2_apps.common.options_files import with_clean_files
 from support import command, run_python
 
@@ -35,10 +36,10 @@ def test_petsc_options_pass_through_and_failure_shows_in_the_status(tmp_path):
     assert status == 1
     solves = json.loads((tmp_path / "advection.json").read_text())["solves"]
     assert (solves["petsc-h2"]["steps"], solves["petsc-h2"]["converged"]) == (7, False)
-    assert (solves["none"]["products"], solves["none"]["converged"]) == (10, False)
+    assert (solves["Morales-Nocedal"]["products"], solves["Morales-Nocedal"]["converged"]) == (10, False)
     assert (tmp_path / "steps.txt").stat().st_size > 0
     assert "h2: " in output  # the PC's monitor is on
-    assert table(output)["none"][::2] == (10, "no")
+    assert table(output)["Morales-Nocedal"][::2] == (10, "no")
     assert "--baseline-budget" in output  # the remedy
 
 
@@ -61,6 +62,7 @@ def test_petsc_options_pass_through_and_failure_shows_in_the_status(tmp_path):
 @pytest.mark.mpiexec
 @pytest.mark.slow
 def test_bad_arguments(tmp_path, arguments, message):
+    skip_if_maxwell(arguments)
     status, output = command(arguments, tmp_path, ranks=2)
     assert status == 2
     assert output.count(message) == 1
@@ -105,6 +107,7 @@ def test_options_files_in_the_encodings_of_editors(tmp_path, encoding, line_end)
 @pytest.mark.mpiexec
 @pytest.mark.slow
 def test_each_inversion_fits_the_data_and_finds_the_truth(tmp_path, name, error):
+    skip_if_maxwell(name)
     status, output = command(f"{name} --small --no-baselines --output new/folder -options_left", tmp_path, ranks=2)
     assert status == 0, output
     assert "There are no unused options" in output

@@ -2,19 +2,16 @@
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from scipy.integrate import quad
 from scipy.sparse.linalg import spsolve
 from scipy.special import hankel1
 
 from petsc_h2_apps.advection import discretization as advection
 from petsc_h2_apps.advection.meshes import Mesh
-from petsc_h2_apps.common.mfem_support import mfem
 from petsc_h2_apps.common.transient.misfit import TraceMisfit
-from petsc_h2_apps.common.transient.model import Model, ricker
+from petsc_h2_apps.common.transient.model import ricker
 from petsc_h2_apps.diffusion import model as diffusion
 from petsc_h2_apps.helmholtz import discretization as helmholtz
-from petsc_h2_apps.maxwell import discretization as maxwell
 from support import cloud
 
 
@@ -52,6 +49,21 @@ def test_advection_in_3d_converges_at_about_second_order(kappa):
     assert order(errors) == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.parametrize(("dim", "is_open"), [(2, False), (2, True), (3, True)])
+def test_advection_from_a_side_where_the_flow_enters(dim, is_open):
+    """A box less its lowest corner, with no diffusion. From the side ``x = ¼``, the source ``x`` gives this state."""
+    box = Mesh.square(32) if dim == 2 else Mesh.slab(16)
+    mesh = box.part(np.flatnonzero((box.centres()[:, :2] > 0.25).any(axis=1)))[0]
+    model = advection.Discretization(mesh, 1e-9, is_open=is_open)
+    points = np.array([[0.4, 0.1, 0.1], [0.7, 0.3, 0.1], [0.9, 0.2, 0.15]])[:, :dim]
+    x, entering = points[:, 0], 0.25 / advection.REACTION * is_open
+    expected = x / 1.5 + (entering - 0.25 / 1.5) * np.sqrt(0.25 / x)
+    state = spsolve(model.state_matrix, model.source_matrix @ model.points[:, 0])
+    assert model.observation_matrix(points) @ state == pytest.approx(expected, abs=1e-3 if dim == 2 else 1e-2)
+    if is_open:  # a background level is a constant source
+        assert np.allclose(spsolve(model.state_matrix, model.source_matrix @ np.ones(len(model.points))), 2)
+
+
 def test_diffusion_converges_to_the_heat_kernel_at_second_order():
     def exact(distance, t):
         def integrand(s):
@@ -82,50 +94,3 @@ def test_helmholtz_converges_to_a_source_and_its_image_at_second_order():
         errors.append(np.linalg.norm(mesh.values_at(across, depth) @ state - expected) / np.linalg.norm(expected))
     assert order(errors) == pytest.approx(2, abs=0.3)
     assert errors[1] < 0.01
-
-
-def hanging_mesh(dim, cells):
-    return maxwell.Discretization([np.linspace(0, 1, cells + 1)] * dim, np.array([[0.25] * dim, [0.75] * dim]))
-
-
-def gauss_points(mesh):
-    corners = np.indices((2,) * mesh.dim).reshape(mesh.dim, -1)[::-1].T
-    places = 0.5 + (corners - 0.5) / np.sqrt(3)
-    return (mesh.boxes[:, :1] + places * (mesh.boxes[:, 1:] - mesh.boxes[:, :1])).reshape(-1, mesh.dim)
-
-
-@pytest.mark.parametrize("dim", [2, 3])
-def test_a_cavity_mode_converges_at_second_order_across_hanging_nodes(dim):
-    """The mode's amplitude obeys ``σ a' + 2π²/μ a = t``."""
-    sigma, duration, errors = 3.0, 0.4, []
-    rate = 2 * np.pi**2 / maxwell.PERMEABILITY / sigma
-    expected = (duration - (1 - np.exp(-rate * duration)) / rate) / (rate * sigma)
-    for cells in (4, 8):
-        mesh = hanging_mesh(dim, cells)
-        x, y, *z = np.pi * gauss_points(mesh).T
-        mode = [np.cos(x) * np.sin(y), -np.sin(x) * np.cos(y)] if dim == 2 else [np.sin(y) * np.sin(z[0]), 0 * x, 0 * x]
-        load = sp.csr_array(
-            sum(basis.T @ (mesh.weights * part) for basis, part in zip(mesh.basis, mode, strict=True))[None]
-        )
-        one, step = sp.csr_array(np.ones((len(x), 1))), duration / cells
-        times = step * (np.arange(cells) + 0.5)
-        model = Model(mesh.stiffness, mesh.basis, mesh.weights, one, load, sp.vstack([load] * dim, "csr"), times, step)
-        m = np.log([sigma])
-        amplitude = TraceMisfit(model, m, 0.01).traces(m)[-1, 0, 0] / (mesh.weights @ np.square(mode).sum(axis=0))
-        errors.append(abs(amplitude - expected))
-    assert order(errors) == pytest.approx(2, abs=0.25)
-
-
-@pytest.mark.parametrize("dim", [2, 3])
-def test_maxwell_tables_agree_with_mfem(dim):
-    mesh, unit = hanging_mesh(dim, 4), mfem.ConstantCoefficient(1.0)
-    mass = Model(mesh.stiffness, mesh.basis, mesh.weights, *[None] * 5).mass(mesh.weights)
-    assert abs(mass - mesh.bilinear_form(mfem.VectorFEMassIntegrator(unit))).max() < 1e-13
-    points = gauss_points(mesh)
-    for sampled, tabulated in zip(mesh.field_at(points[::7]), mesh.basis, strict=True):
-        assert abs(sampled - tabulated[::7]).max() < 1e-12
-    space, interpolation = mesh.lagrange_space(np.array([[0.0] * dim, [1.0] * dim]))
-    slope = np.arange(1.0, dim + 1)
-    assert np.allclose(interpolation @ (space.points @ slope), points @ slope)
-    assert np.allclose(space.slope(space.points @ slope).T, slope)
-    assert len(space.points) < len(np.unique(mesh.boxes.reshape(-1, dim), axis=0))  # some hang

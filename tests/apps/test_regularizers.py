@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from optional import HAS_MFEM
 from petsc_h2_apps.common.regularizers import H1, TotalVariation
 from petsc_h2_apps.common.spaces import Simplices
-from petsc_h2_apps.maxwell.discretization import Discretization
 from support import cloud
 
 
@@ -12,6 +12,8 @@ def square(side):
 
 
 def hanging_boxes():
+    from petsc_h2_apps.maxwell.discretization import Discretization
+
     box = np.array([[0.25] * 3, [0.75] * 3])
     return Discretization([np.linspace(0, 1, 5)] * 3, box).lagrange_space(box)[0]
 
@@ -23,7 +25,10 @@ def test_the_regularizers_of_a_plane():
     assert TotalVariation(space, 2.0, 11.0).value_and_gradient(plane)[0] == pytest.approx(12 + mean_square, rel=1e-3)
 
 
-@pytest.mark.parametrize("space", [Simplices.line(np.linspace(0, 1, 9) ** 2), square(6), hanging_boxes()])
+SPACES = [Simplices.line(np.linspace(0, 1, 9) ** 2), square(6), *([hanging_boxes()] if HAS_MFEM else [])]
+
+
+@pytest.mark.parametrize("space", SPACES)
 @pytest.mark.parametrize("make", [lambda space: H1(space, 2.0), lambda space: TotalVariation(space, 2.0, 0.1)])
 def test_the_regularizers_against_finite_differences(make, space):
     regularizer, h = make(space), 1e-6

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from optional import HAS_MFEM, needs_mfem
 from petsc_h2_apps.common.groups import _bisect
 from support import command, run_python
 
@@ -21,7 +22,7 @@ def test_gradients_and_products_are_those_of_the_whole_mesh(tmp_path, monkeypatc
     status, output = run_python(Path(__file__).with_name("split_case.py"), ranks=ranks, cwd=tmp_path, timeout=240)
     assert status == 0, output
     errors, shares = json.loads((tmp_path / "found.json").read_text())
-    assert len(errors) == (16 if ranks == 4 else 8)
+    assert len(errors) == (2 if ranks == 4 else 1) * (10 if HAS_MFEM else 6)
     assert {name: error for name, error in errors.items() if not error < 1e-7} == {}
     assert set(shares.values()) == {1}  # each cell is integrated on one rank
 
@@ -41,6 +42,7 @@ def test_a_split_inversion_finds_the_same_minimum_with_every_preconditioner(tmp_
 
 @pytest.mark.mpiexec
 @pytest.mark.slow
+@needs_mfem
 def test_bddc_reaches_its_tolerance_in_every_step_of_a_real_preset(tmp_path):
     words = "maxwell --small --no-baselines -state_pc_type bddc -state_ksp_guess_type pod -state_ksp_max_it 3"
     status, output = command(f"{words} -tao_max_it 1", tmp_path, 2)
@@ -51,6 +53,7 @@ def test_bddc_reaches_its_tolerance_in_every_step_of_a_real_preset(tmp_path):
 
 @pytest.mark.mpiexec
 @pytest.mark.slow
+@needs_mfem
 def test_the_reduced_basis_spares_bddc_most_of_its_iterations():
     script = Path(__file__).parents[2] / "scripts/bddc.py"
     status, output = run_python(script, "medium", "-state_ksp_rtol", "1e-4", ranks=2)

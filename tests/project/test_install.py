@@ -1,10 +1,14 @@
 """What an install may lack. `ci/environments` runs the real installs, which take too long for here."""
 
+import importlib
+import os
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +16,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 import petsc_h2
-from support import WORLD, messages, mine, run_python
+from support import WORLD, command, messages, mine, run_python
 
 ROOT = Path(__file__).parents[2]
 IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
@@ -91,16 +95,62 @@ def test_another_metis_in_the_process_is_never_called(tmp_path):
     assert [np.flatnonzero(np.diff(each)).tolist() for each in np.load(tmp_path / "halves.npy")] == [[29], [19]]
 
 
+def command_without(package, words, folder):
+    """Run the command as if the package were not installed, in the processes that it starts too."""
+    (folder / "sitecustomize.py").write_text(f"import sys; sys.modules[{package!r}] = None")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
+        return command(words, folder)
+
+
 @pytest.mark.parametrize(
-    ("missing", "remedy"),
-    [("petsc4py", "install it for your PETSc"), ("mfem", "pip install mfem"), ("matplotlib", "pip install matplotlib")],
+    ("missing", "words", "remedy"),
+    [
+        ("petsc4py", "--small", "install it for your PETSc"),
+        ("matplotlib", "--small", "pip install matplotlib"),
+        ("mfem", "maxwell --small", "pip install mfem"),
+        ("mfem", "--mesh a.mesh", "pip install mfem"),
+    ],
 )
-def test_the_command_names_a_missing_package(tmp_path, missing, remedy):
-    code = f"import sys; sys.modules[{missing!r}] = None; from petsc_h2_apps.cli import main; sys.exit(main())"
-    status, output = run_python("-c", code, "--small", cwd=tmp_path)
+def test_the_command_names_a_missing_package(tmp_path, missing, words, remedy):
+    (tmp_path / "a.mesh").write_text("MFEM INLINE mesh v1.0\ntype = quad\nnx = 8\nny = 8\nsx = 1\nsy = 1\n")
+    status, output = command_without(missing, words, tmp_path)
     assert status != 0
     assert remedy in output
     assert "Traceback" not in output
+
+
+def test_the_main_job_needs_no_mfem(tmp_path):
+    status, output = command_without("mfem", "--side 8 --observations 50 --no-baselines", tmp_path)
+    assert status == 0, output
+
+
+@pytest.mark.parametrize("platform", ["linux", "darwin"])
+def test_the_environment_is_built_where_pymfem_has_no_wheel(tmp_path, monkeypatch, capsys, platform):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    script, installed = importlib.import_module("make_environment"), []
+
+    def run(*words):
+        if "mfem" in words:
+            raise subprocess.CalledProcessError(1, words)
+        script.PREFIX.mkdir(exist_ok=True)
+        installed.extend(words)
+
+    for name, value in {"run": run, "PREFIX": tmp_path / "env", "STAMP": tmp_path / "env" / "stamp"}.items():
+        monkeypatch.setattr(script, name, value)
+    monkeypatch.setattr(script, "install_with_rattler", installed.extend)
+    monkeypatch.setattr(script, "sys", SimpleNamespace(platform=platform, argv=["", "--report"], stderr=sys.stderr))
+    script.main()
+    assert {"petsc4py", "scikit-fem", "--editable"} <= set(installed)
+    assert ("cuda-nvrtc" in installed) == (platform == "linux")
+    assert script.up_to_date()
+    assert "no wheel of PyMFEM" in capsys.readouterr().err
+
+
+def test_the_release_has_one_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"\n## {version}\n" in (ROOT / "CHANGELOG.md").read_text()
 
 
 def test_the_wheel_holds_the_two_packages_and_nothing_else(tmp_path):

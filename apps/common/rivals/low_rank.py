@@ -1,47 +1,20 @@
-"""The preconditioners that ours is compared with. Each function sets up TAO's PC."""
+"""The usual preconditioner of inverse problems: the regularization plus a low-rank misfit Hessian."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse.linalg import splu
 
-from .distribute import whole, whole_matrix
+from ..distribute import whole, whole_matrix
 
 _BLOCK = 16  # samples in one step of the block Krylov method; it also serves as the oversampling
-_MOST_NEW_SAMPLES = (
-    256  # at one Newton step, so that a Hessian which is about to change is not sampled to its full rank
-)
+_MOST_NEW_SAMPLES = 256  # at one Newton step, so that a Hessian about to change is not sampled to its full rank
 _DRIFT = 1e-6  # old samples are dropped if the image of the first has changed by more than this share
 _ROUNDING = 1e-13  # eigenvalues below this share of the largest are noise, and would be divided by
 _SMALL_EIGENVALUE = 10.0  # of the misfit over the regularization; those below it cost CG less than a sample each
-
-
-def regularization(pc: Any) -> None:
-    """Precondition by an exact solve with the regularization, which is ``Pmat``."""
-    pc.setType("cholesky" if pc.getComm().size == 1 else "redundant")  # each rank factors all of Pmat
-
-
-def none(pc: Any) -> None:
-    """Use no preconditioner."""
-    pc.setType("none")
-
-
-def lmvm(pc: Any) -> None:
-    """Precondition by TAO's own limited-memory BFGS matrix."""
-    pc.setType("lmvm")
-
-
-def low_rank(pc: Any) -> None:
-    """Precondition by the regularization plus a low-rank misfit Hessian; see `LowRank`."""
-    pc.setType("python")
-    pc.setPythonContext(LowRank())
-
-
-BASELINES: dict[str, Callable[[Any], None]] = {"regularization": regularization, "low rank": low_rank, "none": none}
 
 
 class LowRank:

@@ -1,4 +1,4 @@
-"""The two textbook methods that a careful user would write instead: the scoreboard's strongest rivals.
+"""The two textbook methods that a careful user would write instead: our strongest rivals.
 
 Both are limited-memory BFGS on top of ``(R + μ I)⁻¹``, where ``R`` is the regularization's Hessian and ``μ`` the
 misfit's curvature along the last steps. Every rank holds whole vectors.
@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
-from scipy.stats import gmean
 
-from petsc_h2_apps.common.distribute import mine, whole, whole_matrix
-from petsc_h2_apps.common.problem import Problem
+from ..distribute import whole, whole_matrix
+from ..problem import Problem
 
 _PAIRS = 256
 _AVERAGED_CURVATURES = 5
@@ -55,7 +54,7 @@ def _misfit_curvature(step: np.ndarray, image: np.ndarray, regularization: Any) 
     return float(step @ (image - regularization @ step) / (step @ step))
 
 
-class _MoralesNocedal:
+class MoralesNocedal:
     """Automatic preconditioning (Morales and Nocedal, 2000): the products of each CG solve serve the later ones."""
 
     def __init__(self) -> None:
@@ -76,7 +75,7 @@ class _MoralesNocedal:
             self._inverse.rest_on(self._regularization, self._shift)
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
-        y.array[:] = mine(self._inverse.apply(whole(x.array_r)))
+        y.array[:] = self._inverse.apply(whole(x.array_r))[slice(*x.getOwnershipRange())]
 
     def _listen_to(self, hessian: Any) -> None:
         multiply = hessian.mult
@@ -86,11 +85,6 @@ class _MoralesNocedal:
             self._products.append((whole(x.array_r).copy(), whole(y.array_r).copy()))
 
         hessian.mult = mult
-
-
-def morales_nocedal(pc: Any) -> None:
-    pc.setType("python")
-    pc.setPythonContext(_MoralesNocedal())
 
 
 class _Point(NamedTuple):
@@ -128,7 +122,7 @@ class _Stage:
         _, value, gradient = self.point
         if not self._curvatures:
             return -value / (gradient @ gradient) * gradient
-        self._inverse.rest_on(regularization, gmean(self._curvatures))
+        self._inverse.rest_on(regularization, np.exp(np.log(self._curvatures).mean()))
         image = self._inverse.pairs[-1][1]
         return -self._inverse.apply(gradient, 1 / (image @ self._inverse.base(image)))
 
