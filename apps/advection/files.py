@@ -50,11 +50,12 @@ def read_mesh(path: Path) -> Mesh:
                 subprocess.run(command, capture_output=True, timeout=seconds, check=True)
             except (subprocess.CalledProcessError, subprocess.TimeoutExpired) as error:
                 said = _CAUSE.findall((error.stderr or b"").decode(errors="replace"))
-                cause = said[-1].strip() if said else "no cause is given"
+                cause = said[-1].strip() if said else ""
                 if "PyMFEM" not in cause:
-                    cause = f"it is damaged, or of another format ({cause})"
+                    cause = "it is damaged, or of an unknown format or kind of cell" + f" ({cause})" * bool(cause)
                 raise ValueError(
-                    f"cannot read the mesh in {path}: {cause}; save it as a Gmsh .msh or a .vtu, with linear cells"
+                    f"cannot read the mesh in {path}: {cause}. "
+                    "You may save it with linear cells, as a .vtu or in Gmsh's format 2.2 or 4.1"
                 ) from None
             with np.load(arrays) as found:
                 if "fault" in found:

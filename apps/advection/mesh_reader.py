@@ -27,8 +27,8 @@ def read(path: Path, copy: Path) -> tuple[np.ndarray, Blocks]:
     """The points and the cells of a file. The libraries get a plain `copy` of it."""
     content = path.read_bytes()
     if (text := decoded(content)) is not None:
-        content = text.lstrip().encode() + b"\n"
-    copy.write_bytes(_ENTITIES.sub(b"", content))
+        content = text.lstrip().encode()
+    copy.write_bytes(_ENTITIES.sub(b"", content) + b"\n")  # Gmsh leaves that end off a binary VTK file
     if re.match(_MFEM, content):
         return _by_mfem(copy)
     module = next((module for start, module in _MESHIO.items() if re.match(start, content)), None)

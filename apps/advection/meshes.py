@@ -18,7 +18,11 @@ from .cutting import oriented
 _SLACK = 1e-4  # of a cell's size: a point this near counts as in it, since files round their coordinates
 _BEHIND = 1e-3  # of a cell's height: how far beyond a side to look for another cell
 _CHUNK = 20_000  # cells that are searched at once, which bounds the memory
-_COLLECTION = '<VTKFile type="Collection"><Collection><DataSet file="fields.vtu"/></Collection></VTKFile>\n'
+_COLLECTION = """<?xml version="1.0"?>
+<VTKFile type="Collection" version="0.1">
+<Collection><DataSet timestep="0" part="0" file="fields.vtu"/></Collection>
+</VTKFile>
+"""
 
 
 @dataclass(frozen=True)

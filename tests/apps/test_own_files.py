@@ -126,8 +126,8 @@ def test_a_folded_mesh_has_seams():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("x,y,u\n0,0,1\n", "damaged, or of another format"),
-        (GMSH[:-30], "damaged, or of another format"),
+        ("x,y,u\n0,0,1\n", "damaged, or of an unknown format"),
+        (GMSH[:-30], "damaged, or of an unknown format"),
         (GMSH.replace("4 1 1 0", "4 1 1 1"), "2D cells in 3D space"),
         (GMSH.replace("3 1 -1 0", "3 0.5 0 0"), "no volume"),
         (SAVE_ALL.replace("2 1 2 1\n2 1 2 3", "1 1 1 1\n2 2 3"), "no 2D or 3D cells"),
