@@ -44,7 +44,10 @@ def main() -> int:
             print(f"petsc-h2: PETSc could not start ({error}); check its options and their files", file=sys.stderr)
             return 2
         except (ImportError, ValueError) as error:  # as when pip has upgraded NumPy under it
-            sys.exit(f"petsc-h2: petsc4py does not load ({error}); install the NumPy and PETSc that it was built for")
+            sys.exit(
+                f"petsc-h2: petsc4py does not load ({error}); install the NumPy and PETSc that it was built for. "
+                'For NumPy 1, install petsc-h2 again with "numpy<2" in the same pip command'
+            )
     from petsc4py import PETSc
 
     world = PETSc.COMM_WORLD
