@@ -55,10 +55,10 @@ class Layout:
 
     def matrix(self, partial: sp.csr_array) -> Any:
         """The AIJ matrix that is the sum over the subdomains of their local matrices."""
-        entries = partial[self._ours].tocoo()
-        mat = PETSc.Mat().createAIJ((self.sizes, self.sizes), comm=WORLD)
-        mat.setPreallocationCOO(self._numbers[self._ours][entries.row], self._numbers[entries.col])
-        mat.setValuesCOO(entries.data)
+        most = self.summed(np.diff(partial.indptr)).astype(PETSc.IntType)  # the entries that each row may get
+        room = np.minimum(most, self.sizes[0]), np.minimum(most, self.size - self.sizes[0])  # in our columns, and not
+        mat = PETSc.Mat().createAIJ((self.sizes, self.sizes), nnz=room, comm=WORLD)
+        self.refill(mat, partial)
         return mat
 
     def refill(self, mat: Any, partial: sp.csr_array) -> None:
