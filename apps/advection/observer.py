@@ -15,6 +15,7 @@ from .spike import Spike
 SPIKE_RANKS = 4  # beyond them, the dense matrix of the borders would cost as much as the factors
 _RTOL = 1e-12  # of an iterative solver; the Hessian is symmetric only to this accuracy
 _MOST_ITERATIONS = 5000
+_BLOCKS_TRANSPOSED = hasattr(PETSc.PC, "matApplyTranspose")  # an older PETSc takes only one column at a time
 
 
 class Observer:
@@ -60,7 +61,7 @@ class Observer:
     def _solve(self, loads: Any, transposed: bool) -> Any:
         """Solve with ``A`` or ``Aᵀ`` for a dense matrix of `loads`, which this destroys."""
         solutions = loads.duplicate()
-        if self.solver.getType() == "preonly":
+        if self.solver.getType() == "preonly" and (_BLOCKS_TRANSPOSED or not transposed):
             (self.solver.matSolveTranspose if transposed else self.solver.matSolve)(loads, solutions)
             self.failed |= self.solver.getConvergedReason() < 0
         else:  # PETSc would loop too, but would report only on the last column

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -44,15 +42,15 @@ class Overlap:
 
     def spread(self, owned: np.ndarray) -> np.ndarray:
         """The local array that has the owners' values."""
-        return _broadcast(self._forest, np.ascontiguousarray(owned, float), len(self.names))
+        return _broadcast(self._forest, owned, len(self.names))
 
     def collect(self, partial: np.ndarray) -> np.ndarray:
         """The owned rows of the sum of all ranks' local arrays: the transpose of `spread`."""
-        partial = np.ascontiguousarray(partial, float)
-        owned = np.zeros((len(self.owned), *partial.shape[1:]))
-        self._forest.reduceBegin(_row_type(owned.shape[1:]), partial, owned, MPI.SUM)
-        self._forest.reduceEnd(_row_type(owned.shape[1:]), partial, owned, MPI.SUM)
-        return owned
+        owned = np.zeros((*partial.shape[1:], len(self.owned)))
+        for leaves, roots in zip(_columns(partial), np.atleast_2d(owned), strict=True):
+            self._forest.reduceBegin(MPI.DOUBLE, leaves, roots, MPI.SUM)
+            self._forest.reduceEnd(MPI.DOUBLE, leaves, roots, MPI.SUM)
+        return np.ascontiguousarray(owned.T)
 
     def from_rows(self, rows: sp.csr_array, block_size: int = 1) -> Any:
         """The AIJ matrix of which this rank has these `rows`, whose columns are the local unknowns."""
@@ -85,14 +83,14 @@ def _star_forest(comm: Any, roots: int, ranks: np.ndarray, places: np.ndarray) -
     return forest
 
 
-def _broadcast(forest: Any, roots: np.ndarray, count: int) -> np.ndarray:
-    leaves = np.empty((count, *roots.shape[1:]))
-    forest.bcastBegin(_row_type(roots.shape[1:]), roots, leaves, MPI.REPLACE)
-    forest.bcastEnd(_row_type(roots.shape[1:]), roots, leaves, MPI.REPLACE)
-    return leaves
+def _broadcast(forest: Any, owned: np.ndarray, count: int) -> np.ndarray:
+    local = np.empty((*owned.shape[1:], count))
+    for roots, leaves in zip(_columns(owned), np.atleast_2d(local), strict=True):
+        forest.bcastBegin(MPI.DOUBLE, roots, leaves, MPI.REPLACE)
+        forest.bcastEnd(MPI.DOUBLE, roots, leaves, MPI.REPLACE)
+    return np.ascontiguousarray(local.T)
 
 
-@cache
-def _row_type(shape: tuple[int, ...]) -> Any:
-    width = math.prod(shape)
-    return MPI.DOUBLE if width == 1 else MPI.DOUBLE.Create_contiguous(width).Commit()
+def _columns(array: np.ndarray) -> np.ndarray:
+    """The columns, which are sent one by one: an older PETSc refuses the type for a row that mpi4py 4 would make."""
+    return np.ascontiguousarray(np.atleast_2d(array.T), float)
