@@ -12,7 +12,10 @@ _SYNONYMS = {  # in English, German and French
     "y": r"x2|n|north(ing)?s?|lat(itude)?|hoch(wert)?|nord(wert)?|ordonn[ée]e",
     "z": r"x3|elev(ation)?|height|alt(itude)?|h(ö|oe)he",
 }
-_LABEL = re.compile(r"(.*\b)?(id|name|nom|no|nr|number|index|unnamed \d+|date|datum|time|zeit)|fid|well|station|")
+_LABEL = re.compile(
+    r"(.*\b)?(id|name|nom|no|nr|number|index|unnamed \d+|date|datum|time|zeit)"
+    r"|fid|well|borehole|station|site|point|sample|brunnen|messstelle|puits|"
+)
 _UNIT = re.compile(r"\s*(\(.*?\)|\[.*?\])")
 _SUMMARY = re.compile(r"(grand |sub)?total|sum|mean|average|summe|gesamt|mittelwert|somme|moyenne", re.IGNORECASE)
 

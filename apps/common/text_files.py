@@ -20,7 +20,7 @@ _NUMBERS = {  # by the decimal mark; the other mark, a space or an apostrophe ma
     for mark, other in (".,", ",.")
 }
 _DOUBTFUL = re.compile(r"[-+]?[1-9]\d?\d?[.,]\d{3}")  # 1,500 is 1.5 or 1500
-_PLAIN = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # a minus, and full-width forms
+_PLAIN = {0x2013: "-", 0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # and full width
 _GAP = r"#(N/A|NV|##|[A-Z/0]+[!?])"  # a spreadsheet's error is no comment: to drop its row would move all below it
 COMMENT = re.compile(rf"^\s*(?!{_GAP})(#|%|//).*|((?<=\d)\s*(?!{_GAP})#|\s#\s).*|^#+$")
 
@@ -54,10 +54,10 @@ def split(path: Path, text: str, row: str) -> tuple[list[Row], str | None]:
 
 def _is_title(line: str) -> bool:
     """Whether a line is mostly words. Any other is a row, however it is separated, and so is never skipped."""
-    words = re.findall(r"[^\s,;|\"']+", re.sub(r"\(.*?\)|\[.*?\]", "", line))
+    words = re.findall(r"[^\s,;|\"']+", re.sub(r"\(.*?\)|\[.*?\]|\d+([-/:]\d+)+", " text ", line))  # units and dates
     values = sum(bool(re.match(rf"[-+<>]?\.?\d|{_GAP}|(nan?|n/a)$", word, re.I)) for word in words)
-    most = 2 if separator_of(line) in ("\t", ";", "|") or re.search(r"\d,\S", line) else 3  # prose has some, in dates
-    return not values or values < min(most, len(words) - values)
+    most = 2 if separator_of(line) in ("\t", ";", "|") or re.search(r"\d,\S", line) else 3  # prose may have two
+    return values < min(most, len(words), max(2, len(words) - values)) or not words
 
 
 def separator_of(line: str) -> str | None:

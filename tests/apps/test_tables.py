@@ -33,8 +33,9 @@ def read(folder, content, dim=2):
         "x,y,depth,Value\n0.125,0.5,7,100\n0.25,0.75,8,-200\n",
         "# the points x, y in metres, and their heads\n0.125 0.5 100\n0.25 0.75 -200\n",
         "x,y,u,\n0.125,0.5,100,\n0.25,0.75,-200,\n",
+        "Wells 2024\nSaved 2024-05-01 12:30\n0.125,0.5,100\n0.25,0.75,\u2013200\n",
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_observations_as_people_save_them(tmp_path, content):
     assert read(tmp_path, content) == [[0.125, 0.5, 100], [0.25, 0.75, -200]]
