@@ -215,7 +215,9 @@ def test_a_user_inverts_their_own_observations_on_their_own_mesh(tmp_path):
     points = np.random.default_rng(0).random((400, 2))
     table = np.column_stack([points.prod(axis=1), points * [200, 100] + 1000])
     np.savetxt(tmp_path / "own.csv", table, delimiter=",", header="u,x,y")
-    status, output = command("--mesh own.vtu --data own.csv --regularization h1 --split domain", tmp_path, ranks=2)
+    status, output = command(
+        "--mesh own.vtu --data own.csv --regularization h1 --split domain --no-baselines", tmp_path, ranks=2
+    )
     assert status == 0, output
     results = json.loads((tmp_path / "advection.json").read_text())
     assert (results["unknowns"], results["error"]) == (11 * 11, None)
