@@ -17,6 +17,7 @@ from petsc_h2.petsc.pc import PC, get_matrix
 from petsc_h2.petsc.posterior import posterior
 from petsc_h2.petsc.registry import register_types as _register_types
 
+__version__ = "0.2.0"
 __all__ = [
     "PC",
     "Factor",

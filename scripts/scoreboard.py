@@ -20,13 +20,12 @@ from typing import Any
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # NumPy reads it when it loads
 
-import rivals
 from held_out import HELD_OUT
 from petsc4py import PETSc
 
-from petsc_h2.petsc.state import State
 from petsc_h2.model.tuning import Tuning
-from petsc_h2_apps.common import baselines
+from petsc_h2.precondition.learned import LearnedHessian
+from petsc_h2_apps.common import rivals
 from petsc_h2_apps.common.arguments import positive
 from petsc_h2_apps.common.distribute import on_first_rank
 from petsc_h2_apps.common.newton import choose_h2, compile_kernels, invert
@@ -41,11 +40,10 @@ SIZES = {
 OURS, LBFGS, TAO_LBFGS, TIGHT = "H2", "L-BFGS on R + μI", "L-BFGS", ", no EW"
 _TUNINGS = {
     OURS: Tuning(),
-    f"{OURS}, recycling alone": Tuning(splines=False, samples=False),
-    f"{OURS}, no samples": Tuning(samples=False),
+    f"{OURS}, recycling alone": Tuning(splines=False),
     f"{OURS}, no structured update": Tuning(structured=False),
 }
-_OTHERS = {"Morales-Nocedal": rivals.morales_nocedal, **baselines.BASELINES, "lmvm": baselines.lmvm}
+_OTHERS = rivals.PRECONDITIONERS
 METHODS = [*_TUNINGS, *_OTHERS, LBFGS, TAO_LBFGS, *(name + TIGHT for name in (OURS, *_OTHERS))]
 Solves = dict[str, dict[str, Any]]  # by method
 
@@ -87,7 +85,7 @@ def _solve(problem: Any, method: str, budget: int) -> dict[str, Any]:
     if method == LBFGS:
         return rivals.lbfgs(problem, budget) | {"budget": budget}
     name = method.removesuffix(TIGHT)
-    PETSc.Options()["tao_ksp_ew"], State.tuning = name == method, _TUNINGS.get(name, Tuning())
+    PETSc.Options()["tao_ksp_ew"], LearnedHessian.tuning = name == method, _TUNINGS.get(name, Tuning())
     outcome = invert(problem, choose_h2 if name in _TUNINGS else _OTHERS.get(name), budget, say=lambda line: None)
     return outcome.figures() | {"unknowns": len(outcome.problem.truth), "budget": budget}
 

@@ -9,13 +9,13 @@ from petsc4py import PETSc
 
 from ..common.direct import use_mumps
 from ..common.distribute import has_options, set_defaults
-from ..common.groups import SINGLE_RANKS
 from .discretization import Discretization
 from .spike import Spike
 
 SPIKE_RANKS = 4  # beyond them, the dense matrix of the borders would cost as much as the factors
 _RTOL = 1e-12  # of an iterative solver; the Hessian is symmetric only to this accuracy
 _MOST_ITERATIONS = 5000
+_BLOCKS_TRANSPOSED = hasattr(PETSc.PC, "matApplyTranspose")  # an older PETSc takes only one column at a time
 
 
 class Observer:
@@ -61,7 +61,7 @@ class Observer:
     def _solve(self, loads: Any, transposed: bool) -> Any:
         """Solve with ``A`` or ``Aᵀ`` for a dense matrix of `loads`, which this destroys."""
         solutions = loads.duplicate()
-        if self.solver.getType() == "preonly":
+        if self.solver.getType() == "preonly" and (_BLOCKS_TRANSPOSED or not transposed):
             (self.solver.matSolveTranspose if transposed else self.solver.matSolve)(loads, solutions)
             self.failed |= self.solver.getConvergedReason() < 0
         else:  # PETSc would loop too, but would report only on the last column
@@ -81,9 +81,7 @@ def _solver(discretization: Discretization, prefix: str) -> Any:
     matrix = states.from_rows(discretization.state_matrix, 3 if flat else 1)
     ksp = PETSc.KSP().create(states.comm)
     ksp.setOptionsPrefix(prefix)
-    # With --split sources in 2D, -state_ options keep the meaning that they had in 0.1, with PETSc's tolerances.
-    if discretization.groups is not SINGLE_RANKS or not flat or prefix != "state_":
-        ksp.setTolerances(rtol=_RTOL, max_it=_MOST_ITERATIONS)
+    ksp.setTolerances(rtol=_RTOL, max_it=_MOST_ITERATIONS)
     if prefix == "data_" and not flat:  # one solve on a finer mesh does not repay a factor in 3D
         set_defaults({"data_pc_type": "bjacobi"})
     if flat and states.comm.size == 1 and PETSc.Options(prefix).getString("pc_type", "lu") == "lu":

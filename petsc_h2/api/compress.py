@@ -160,7 +160,7 @@ def _test_vectors(
     if precondition is True:
         if previous is None:
             raise ValueError("precondition=True means the factor of previous, which is None; pass a sparse matrix")
-        precondition = previous.factor()
+        precondition = previous.factor(lift=True)
     elif not isinstance(precondition, Factor):
         precondition = wrapped(
             Approximation.of_sparse(partition, sparse_term(tree, precondition, "precondition"))

@@ -325,6 +325,10 @@ class HessianSolver:
         self._points = self._partition.tree.from_user(points)
 
 
+def device_of(solver: HessianSolver) -> str:
+    return solver._settings.device
+
+
 def directions_of(solver: HessianSolver) -> tuple[np.ndarray, np.ndarray] | None:
     """The directions that a solver has kept and their images, in the user's order, for a posterior. Collective."""
     return solver._preconditioner.directions()

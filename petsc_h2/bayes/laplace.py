@@ -22,10 +22,10 @@ from petsc_h2.api.checks import agreed, checked_points, checked_scalar, require_
 from petsc_h2.api.compress import make_partition
 from petsc_h2.api.matrix import H2Matrix, approximation_of, wrapped
 from petsc_h2.api.operators import block_function, in_tree_order
-from petsc_h2.api.solver import HessianSolver, directions_of
+from petsc_h2.api.solver import HessianSolver, device_of, directions_of
 from petsc_h2.api.vectors import finite_in_tree_order, one_vector
 from petsc_h2.backend.base import Array
-from petsc_h2.backend.devices import backend_of, to_host
+from petsc_h2.backend.devices import to_host
 from petsc_h2.bayes.doubts import POSTERIOR_RTOL, made_definite, prior_twice, refuse_whole_hessian, too_crude
 from petsc_h2.bayes.gaussian import Gaussian
 from petsc_h2.bayes.known import KnownPrior
@@ -413,7 +413,7 @@ def _known_to(solver: Any, communicator: Communicator, device: str | None) -> tu
             raise TypeError(f"solver is a {type(solver).__name__}; pass a HessianSolver, or for a TAO call posterior")
     pairs = directions_of(solver)
     require_same(communicator, pairs and pairs[0].shape[1], "the count of the solver's directions")
-    return device or (backend_of(pairs[0]).name if pairs else "cpu"), pairs
+    return device or device_of(solver), pairs
 
 
 def _in_tree_order(tree: ClusterTree, directions: Array, images: Array) -> tuple[Array, Array]:

@@ -18,8 +18,8 @@ import petsc_h2
 from benchmarks.grid import laplacian, points
 from benchmarks.launch import heading, row
 from benchmarks.tables import plot
-from petsc_h2.precondition.learned import LearnedHessian
 from petsc_h2.model.tuning import Tuning
+from petsc_h2.precondition.learned import LearnedHessian
 from petsc_h2_apps.common import newton
 from petsc_h2_apps.common.distribute import to_mat
 
