@@ -28,8 +28,9 @@ from petsc_h2.compression.sampler import Sampler
 from petsc_h2.factor.factorize import Factorization, factorize_approximation
 from petsc_h2.factor.sweeps import Sweeps
 from petsc_h2.factor.woodbury import Root
+from petsc_h2.krylov.operators import column_size
 from petsc_h2.matrix.composite import Composite
-from petsc_h2.matrix.norms import LANCZOS_MARGIN, column_size, lanczos_norm
+from petsc_h2.matrix.norms import LANCZOS_MARGIN, lanczos_norm
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.random import gaussian_columns
 

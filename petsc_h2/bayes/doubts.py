@@ -11,8 +11,8 @@ from petsc_h2.bayes.known import KnownPrior
 from petsc_h2.bayes.tempering import tempered
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.factor.factorize import faithful_factor
-from petsc_h2.matrix.norms import column_size, two_norm
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator, column_size
+from petsc_h2.matrix.norms import two_norm
 from petsc_h2.matrix.sparse import SparseTerm
 
 POSTERIOR_RTOL = 0.05  # on every variance, which is 2.5% on a standard deviation and does not show in an error bar

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from petsc_h2.backend.base import Array
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.report import Report
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Hierarchy
-from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.partition import Partition
 

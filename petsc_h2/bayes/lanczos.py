@@ -27,9 +27,10 @@ from petsc_h2.bayes.acceptance import POSTERIOR_STEPS
 from petsc_h2.bayes.known import KnownPrior
 from petsc_h2.bayes.rounds import Round
 from petsc_h2.compression.checkpoint import KRYLOV
-from petsc_h2.compression.estimate import LARGEST_SCALE, SOLVER_ASYMMETRY_LIMIT
+from petsc_h2.compression.estimate import LARGEST_SCALE
 from petsc_h2.compression.sampler import Sampler
 from petsc_h2.factor.woodbury import Root, Term
+from petsc_h2.krylov.flexible_cg import SOLVER_ASYMMETRY_LIMIT
 
 _WINDOW = 3  # the steps that show the level; with fewer it is erratic, and with more it lags
 _AIM = 0.85  # of the tolerance, for the level, which leaves room for the margin of the check

@@ -27,8 +27,8 @@ from petsc_h2.bayes.units import units_of
 from petsc_h2.compression.settings import Settings
 from petsc_h2.compression.task import Task
 from petsc_h2.factor.factorize import factorize_approximation
-from petsc_h2.matrix.norms import column_size, two_norm
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator, column_size
+from petsc_h2.matrix.norms import two_norm
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.tree.cluster import ClusterTree

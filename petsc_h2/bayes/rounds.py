@@ -28,7 +28,8 @@ from petsc_h2.bayes.acceptance import POSTERIOR_STEPS
 from petsc_h2.bayes.known import KnownPrior
 from petsc_h2.compression.sampler import Sampler
 from petsc_h2.factor.woodbury import Root
-from petsc_h2.matrix.norms import LANCZOS_MARGIN, column_size
+from petsc_h2.krylov.operators import column_size
+from petsc_h2.matrix.norms import LANCZOS_MARGIN
 from petsc_h2.tree.random import gaussian_columns
 
 _RISK = 1e-3  # the probability that a check which stops early has missed an eigenvalue beyond its estimate

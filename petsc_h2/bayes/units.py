@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from petsc_h2.backend.devices import to_host
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.tree.random import gaussian_columns

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.matrix import arithmetic, bases
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Hierarchy
-from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.refine import refine
 from petsc_h2.tree.partition import Partition
 

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from petsc_h2.compression.sketch import Sketch
-from petsc_h2.matrix.norms import column_size
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator, column_size
 from petsc_h2.parallel.communicator import Communicator
 
 PROBES = 2  # every change of the operator costs this many; a single one would too often miss a change of low rank

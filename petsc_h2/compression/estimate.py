@@ -13,8 +13,6 @@ from petsc_h2.backend.tall import column_products
 from petsc_h2.parallel.communicator import Communicator
 
 ASYMMETRY_LIMIT = 2e-3  # of the norm; a smaller skew part is taken for the noise of inexact solves
-# The PC allows more, since a Krylov method still converges on such an operator, and no transpose would help.
-SOLVER_ASYMMETRY_LIMIT = 1e-2
 # Norms are found from squares. Outside these sizes, the squares of an operator's entries or of their rounding errors
 # come too close to the limits of double precision, which are about 1e±308.
 SMALLEST_SCALE, LARGEST_SCALE = 1e-130, 1e130

@@ -19,7 +19,7 @@ from petsc_h2.compression.report import monitor_of, warn_of_shortfall
 from petsc_h2.compression.sampler import HELD_OUT, Sampler
 from petsc_h2.compression.settings import Settings
 from petsc_h2.compression.task import Build, Task
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.tree.partition import CONTACT, Partition
 
 _MOST_FREE_PRODUCTS = 8192  # the budget of a build whose products cost nothing; it only bounds the memory

@@ -31,10 +31,9 @@ from petsc_h2.compression.settings import Settings
 from petsc_h2.compression.sketch import Sketch
 from petsc_h2.compression.task import NoTranspose, Task
 from petsc_h2.compression.telescope import Telescope
+from petsc_h2.krylov.operators import Operator, column_size
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Hierarchy
-from petsc_h2.matrix.norms import column_size
-from petsc_h2.matrix.product import Operator
 
 # The newest columns of the sketch are kept out of a fit, so that they can estimate its error. They join the next fit.
 HELD_OUT = 8

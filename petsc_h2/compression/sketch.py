@@ -17,8 +17,7 @@ from petsc_h2.backend.devices import to_host
 from petsc_h2.backend.tall import column_products, copy_into, in_double, widen
 from petsc_h2.compression.checkpoint import IMAGES, OMEGA, Checkpoint
 from petsc_h2.compression.estimate import mismatch, typical_singular_value
-from petsc_h2.matrix.norms import column_size
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator, column_size
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.random import gaussian_columns
 

@@ -9,8 +9,8 @@ from petsc_h2.compression.drift import Fingerprint
 from petsc_h2.compression.estimate import ASYMMETRY_LIMIT
 from petsc_h2.compression.report import Report
 from petsc_h2.compression.sketch import Sketch
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.matrix.composite import Composite
-from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.partition import Partition
 
 

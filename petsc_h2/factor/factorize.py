@@ -35,12 +35,12 @@ from petsc_h2.factor.plan import Rules, plan_for
 from petsc_h2.factor.selected import inverse_on_pattern
 from petsc_h2.factor.sweeps import Stage, Sweeps
 from petsc_h2.factor.woodbury import Root, whitened_term
+from petsc_h2.krylov.operators import column_size
 from petsc_h2.matrix.arithmetic import concatenate, scale_diagonally
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.convert import hierarchy_of
 from petsc_h2.matrix.format import Hierarchy
 from petsc_h2.matrix.global_term import GlobalTerm
-from petsc_h2.matrix.norms import column_size
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.tree.random import gaussian_columns

@@ -15,13 +15,14 @@ import numpy as np
 
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import backend_of
-from petsc_h2.compression.estimate import SOLVER_ASYMMETRY_LIMIT
+from petsc_h2.krylov.operators import Operator, column_size
 from petsc_h2.krylov.tall import with_room
-from petsc_h2.matrix.norms import column_size
-from petsc_h2.matrix.product import Operator
 from petsc_h2.parallel.communicator import Communicator
 
 NEGATIVE_CURVATURE, NOISE = "negative curvature", "the noise in the products"
+# The largest skew part, over the norm. It is more than a compression allows, since a Krylov method still converges on
+# such an operator, and no transpose would help.
+SOLVER_ASYMMETRY_LIMIT = 1e-2
 # A projection that removes this much of a direction, relative to what it leaves, has lost digits and is repeated.
 _CANCELLED = 0.5
 # The *leftover* is the part of the residual along earlier directions, which is zero in exact arithmetic.

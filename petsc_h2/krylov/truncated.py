@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from petsc_h2.backend.base import Array
 from petsc_h2.krylov.flexible_cg import NEGATIVE_CURVATURE, NOISE, FlexibleCG
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.parallel.communicator import Communicator
 
 CONVERGED, BOUNDARY, BUDGET, DIVERGED = "the tolerance", "the trust radius", "the budget", "divergence"

@@ -24,9 +24,9 @@ from petsc_h2.backend.base import Array
 from petsc_h2.backend.dense import product
 from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.krylov.gram import inverse_root
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.krylov.tall import as_columns, column_groups, mix
 from petsc_h2.krylov.woodbury import Terms
-from petsc_h2.matrix.product import Operator
 from petsc_h2.parallel.communicator import Communicator
 
 _NEGLIGIBLE = 1e-10  # a curvature under this share of a direction's own is rounding error

@@ -15,8 +15,8 @@ from petsc_h2.backend.base import Array
 from petsc_h2.backend.cpu.backend import CPU
 from petsc_h2.backend.dense import product
 from petsc_h2.backend.devices import backend_of, to_host
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.krylov.tall import groups
-from petsc_h2.matrix.product import Operator
 from petsc_h2.parallel.communicator import Communicator
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import backend_of, to_host
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator, column_size
 from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.random import gaussian_columns
@@ -29,11 +29,6 @@ _BREAKDOWN = 1e-10  # if orthogonalization leaves less than this share of a vect
 _PROBES = 8  # columns that the 1-norm estimator follows at once
 _MOST_ASCENTS = 8  # Hager's method usually stops by itself after two or three
 _SEEDS = 0, 1 << 40  # the second is far above any count of columns, so that no sketch draws the same numbers
-
-
-def column_size(communicator: Communicator, images: Array) -> float:
-    """The root mean square of the columns' lengths. For the images of Gaussian columns it estimates ``‖A‖_F``."""
-    return float(np.sqrt(communicator.sum(np.square(images).sum()) / images.shape[1]))
 
 
 def lanczos_norm(

@@ -22,11 +22,11 @@ from petsc_h2.bayes.prior_operator import known_part
 from petsc_h2.bayes.refine import Hints, sample_precision
 from petsc_h2.bayes.units import units_of
 from petsc_h2.compression.drift import PROBES, Fingerprint
-from petsc_h2.compression.estimate import SOLVER_ASYMMETRY_LIMIT
 from petsc_h2.compression.report import monitor_of
 from petsc_h2.compression.settings import Settings
 from petsc_h2.compression.task import Task
-from petsc_h2.matrix.norms import column_size
+from petsc_h2.krylov.flexible_cg import SOLVER_ASYMMETRY_LIMIT
+from petsc_h2.krylov.operators import column_size
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.petsc.least_squares import newton_solver_of, require_prior
 from petsc_h2.petsc.pc import state_inside

@@ -13,12 +13,12 @@ import numpy as np
 from petsc_h2.backend.base import Array
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.drift import Fingerprint
-from petsc_h2.compression.estimate import SOLVER_ASYMMETRY_LIMIT
 from petsc_h2.compression.methods import build, run_build
 from petsc_h2.compression.report import Report
 from petsc_h2.compression.sketch import Sketch
 from petsc_h2.compression.task import Build, Task
 from petsc_h2.factor.factorize import Factorization, factorize_approximation
+from petsc_h2.krylov.flexible_cg import SOLVER_ASYMMETRY_LIMIT
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm

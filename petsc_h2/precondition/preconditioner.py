@@ -11,11 +11,11 @@ import numpy as np
 
 from petsc_h2.backend.base import Array
 from petsc_h2.compression.approximation import Approximation
-from petsc_h2.compression.estimate import SOLVER_ASYMMETRY_LIMIT
 from petsc_h2.compression.memory import room_for
 from petsc_h2.compression.methods import run_build
 from petsc_h2.compression.sketch import Sketch
 from petsc_h2.compression.task import Task
+from petsc_h2.krylov.flexible_cg import SOLVER_ASYMMETRY_LIMIT
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.model.monitor import Monitor

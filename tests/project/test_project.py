@@ -18,12 +18,12 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
     "backend",
     "parallel",
+    "krylov",
     "tree",
     "matrix",
     "compression",
     "factor",
     "schulz",
-    "krylov",
     "model",
     "precondition",
     "api",
