@@ -63,7 +63,7 @@ def woodbury(
         return solve
     basis = None
     for group in groups(columns):
-        entered = solve.enter(within(np.ascontiguousarray(terms.basis[:, group])))
+        entered = solve.enter(within(backend.xp.ascontiguousarray(terms.basis[:, group])))
         basis = backend.empty(len(entered), columns) if basis is None else basis
         basis[:, group] = entered
     assert basis is not None
