@@ -28,9 +28,9 @@ from petsc_h2.compression.sampler import Sampler
 from petsc_h2.factor.factorize import Factorization, factorize_approximation
 from petsc_h2.factor.sweeps import Sweeps
 from petsc_h2.factor.woodbury import Root
+from petsc_h2.krylov.lanczos import LANCZOS_MARGIN, Lanczos, lanczos_norm
 from petsc_h2.krylov.operators import column_size
 from petsc_h2.matrix.composite import Composite
-from petsc_h2.matrix.norms import LANCZOS_MARGIN, lanczos_norm
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.random import gaussian_columns
 
@@ -48,7 +48,6 @@ _LEAST_ERROR_SHARE = 1 / 3  # for the fit's own error, since an exact fit owes i
 _GENTLEST = 0.8  # for both together, so that every failure leads to a tighter fit
 _EXACT = 1e-13  # products that are symmetric to this share of their size have only rounding error
 _FREE_STEPS = 40  # of Lanczos on the matrix in search of negative curvature; they cost no product
-_BREAKDOWN = 1e-10  # a Lanczos vector that shrinks to this share is rounding error, so the space is invariant
 _NUDGE = 1e-100  # times a random vector, which is the start of Lanczos only if the residual is exactly zero
 _STREAM = 1 << 42  # keeps the random starts apart from a sketch of the same seed
 
@@ -163,21 +162,13 @@ class PosteriorAcceptance:
         It is the least Ritz vector of ``W⁻¹ matrix W⁻ᵀ``, mapped back, and costs no product.
         """
         tree, communicator = self._sampler.tree, self._sampler.communicator
-        vector = gaussian_columns(tree, 1, self._sampler.settings.seed, _STREAM)
-        basis = images = vector[:, :0]
-        for _ in range(min(_FREE_STEPS, tree.n)):
-            before = column_size(communicator, vector)
-            for _ in range(2):  # Gram-Schmidt needs a second pass to be accurate
-                vector = vector - basis @ tree.backend.asarray(communicator.sum(basis.T @ vector))
-            if (length := column_size(communicator, vector)) <= _BREAKDOWN * before:
-                break
-            basis = np.hstack([basis, vector / length])
-            vector = sweeps.whiten(matrix(sweeps.inv_sqrt(basis[:, -1:])))
-            images = np.hstack([images, vector])
-        values, vectors = np.linalg.eigh(communicator.sum(basis.T @ images))
+        run = Lanczos(communicator, gaussian_columns(tree, 1, self._sampler.settings.seed, _STREAM), _FREE_STEPS)
+        while run.steps < _FREE_STEPS and not run.exhausted:
+            run.advance(sweeps.whiten(matrix(sweeps.inv_sqrt(run.last))))
+        values, vectors = np.linalg.eigh(run.hessenberg[:-1])
         if values[0] >= 0:
             return None
-        x = sweeps.inv_sqrt(basis @ tree.backend.asarray(vectors[:, :1]))
+        x = sweeps.inv_sqrt(run.basis[:, :-1] @ tree.backend.asarray(vectors[:, :1]))
         return x / column_size(communicator, x)
 
     def _probe_curvature(self, x: np.ndarray) -> bool:

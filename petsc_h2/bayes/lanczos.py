@@ -37,8 +37,7 @@ _AIM = 0.85  # of the tolerance, for the level, which leaves room for the margin
 # Woodbury's formula subtracts from the prior's variance, and so loses as many digits as the largest eigenvalue has.
 # Beyond this times the tolerance, as under a prior that is improper to rounding, too few would be left.
 _LARGEST_VALUE = 1e11
-_ROOM = 32  # Lanczos vectors that are allocated at a time
-_COPIES = 7  # of each are held at the end: in its term, in the precision's, and in the H² form of that
+_COPIES = 7  # of each Lanczos vector are held at the end: in its term, in the precision's, and in the H² form of that
 
 # The forecast.
 _FIRST_FORECAST, _FORECAST_EVERY = 12, 4  # steps; fewer show no trend
@@ -102,14 +101,12 @@ class _Round(Round):
         self.least_level = np.inf  # it does not jump when rounding error brings in the copy of an eigenvalue
 
     def step(self) -> None:
-        if not self.steps or len(self._basis) == self.steps + 1:
-            if not self._sampler.has_room_for(_COPIES * (len(self.root.values) + self.steps + _ROOM)):
-                raise _Abandoned("more Lanczos vectors would not fit in memory")
-            self._basis = np.vstack([self._basis, self._tree.backend.xp.zeros((_ROOM, self._tree.local_size))])
-        border = self._betas[-1] ** 2 / self._pivots[-1] if self.steps else 0.0
+        if not self._sampler.has_room_for(_COPIES * (len(self.root.values) + self.steps + 1)):
+            raise _Abandoned("more Lanczos vectors would not fit in memory")
         super().step()
-        self._pivots.append(1 + self._alphas[-1] - border)
-        if max(self._alphas[-1], self._betas[-1]) > _LARGEST_VALUE * self._rtol:
+        alphas, betas = self._lanczos.tridiagonal
+        self._pivots.append(1 + alphas[-1] - (betas[-2] ** 2 / self._pivots[-1] if self._pivots else 0.0))
+        if max(alphas[-1], betas[-1]) > _LARGEST_VALUE * self._rtol:
             raise _Abandoned("the prior is too weak beside the data for Woodbury's formula")
         if self._pivots[-1] * _LARGEST_VALUE * self._rtol < 1:
             raise _Abandoned("the precision seems not to be positive definite")
@@ -117,27 +114,28 @@ class _Round(Round):
 
     def level(self) -> float:
         """About the error that `term` would leave: a lower bound on that of the term of `_WINDOW` steps ago."""
-        if not self._betas[-1]:
+        if self._lanczos.exhausted:
             return 0.0
         if self.steps <= _WINDOW:
             return np.inf
-        betas = self._betas[-_WINDOW:]
-        window = np.diag([self._pivots[-_WINDOW] - 1, *self._alphas[1 - _WINDOW :], 0.0])
+        alphas, betas = (each[-_WINDOW:] for each in self._lanczos.tridiagonal)
+        window = np.diag([self._pivots[-_WINDOW] - 1, *alphas[1:], 0.0])
         return float(np.linalg.norm((window + np.diag(betas, 1) + np.diag(betas, -1))[:, :-1], 2))
 
     def seems_symmetric(self) -> bool:
         """Whether the skew part of ``Vₖᵀ E Vₖ`` is small beside the matrix, or beside the tolerance."""
-        core = self._hessenberg()[:-1]
+        core = self._lanczos.hessenberg[:-1]
         return bool(np.abs(core - core.T).max() <= max(SOLVER_ASYMMETRY_LIMIT * np.abs(core).max(), self._rtol))
 
     def term(self) -> Term:
         """The term that reproduces ``E`` on the Lanczos vectors."""
-        count = self.steps + bool(self._betas[-1])
-        diagonal = [*self._alphas, self._betas[-1] ** 2 / self._pivots[-1]]
-        values, vectors = scipy.linalg.eigh_tridiagonal(diagonal[:count], self._betas[: count - 1])
+        alphas, betas = self._lanczos.tridiagonal
+        count = self.steps + (not self._lanczos.exhausted)
+        diagonal = [*alphas, betas[-1] ** 2 / self._pivots[-1]]
+        values, vectors = scipy.linalg.eigh_tridiagonal(diagonal[:count], betas[: count - 1])
         if not (values > -1).all():
             raise _Abandoned("the precision is singular to rounding")
-        return Term(self._basis[:count].T @ self._tree.backend.asarray(vectors), values)
+        return Term(self._lanczos.basis[:, :count] @ self._tree.backend.asarray(vectors), values)
 
     def _missed(self, vector: Array) -> Array:
         image = super()._missed(vector)

@@ -1,6 +1,6 @@
 """Lanczos's method on what a factor ``F`` misses of the precision ``A``, and what that shows of the posterior.
 
-A *round* starts from a random unit vector ``v``, and reorthogonalizes in full:
+A *round* is one run of it (krylov/lanczos.py) from a random unit vector ``v``:
 
     E = F⁻¹ A F⁻ᵀ − I,    E Vₖ = Vₖ Tₖ + βₖ vₖ₊₁ eₖᵀ.
 
@@ -28,8 +28,7 @@ from petsc_h2.bayes.acceptance import POSTERIOR_STEPS
 from petsc_h2.bayes.known import KnownPrior
 from petsc_h2.compression.sampler import Sampler
 from petsc_h2.factor.woodbury import Root
-from petsc_h2.krylov.operators import column_size
-from petsc_h2.matrix.norms import LANCZOS_MARGIN
+from petsc_h2.krylov.lanczos import LANCZOS_MARGIN, Lanczos
 from petsc_h2.tree.random import gaussian_columns
 
 _RISK = 1e-3  # the probability that a check which stops early has missed an eigenvalue beyond its estimate
@@ -64,39 +63,21 @@ class Round:
         self._known = known
         self._tree = tree = sampler.tree
         self._rtol = sampler.settings.rtol
-        self._basis = tree.backend.xp.zeros((POSTERIOR_STEPS + 1, tree.local_size))  # as rows, and room to spare
         start = gaussian_columns(tree, 1, sampler.settings.seed, _STREAM, len(root.values), *seeds)
-        self._basis[0] = start[:, 0] / column_size(tree.communicator, start)
-        self._columns: list[np.ndarray] = []  # of the Hessenberg matrix Vₖ₊₁ᵀ E Vₖ, tridiagonal but for noise
-        self._alphas: list[float] = []
-        self._betas: list[float] = []
+        self._lanczos = Lanczos(tree.communicator, start, tree.n)
 
     @property
     def steps(self) -> int:
-        return len(self._alphas)
+        return self._lanczos.steps
 
     @property
     def error(self) -> float:
         """The estimate of ``‖E‖₂``."""
-        return LANCZOS_MARGIN * float(np.linalg.norm(self._hessenberg(), 2)) if self.steps else np.inf
+        return LANCZOS_MARGIN * self._lanczos.norm if self.steps else np.inf
 
     def step(self) -> None:
         """Spend one product."""
-        communicator, here = self._tree.communicator, self._tree.backend.asarray
-        basis = self._basis[: self.steps + 1]
-        image = self._missed(basis[-1][:, None])
-        column = np.zeros(len(basis))
-        for _ in range(2):  # Gram-Schmidt twice is orthogonal to rounding
-            weights = communicator.sum(basis @ image)
-            image = image - basis.T @ here(weights)
-            column += weights[:, 0]
-        beta = column_size(communicator, image)
-        if beta <= np.finfo(float).eps * np.linalg.norm(column) or len(basis) == self._tree.n:
-            beta = 0.0  # the space is invariant
-        self._basis[len(basis)] = image[:, 0] / (beta or np.inf)
-        self._columns.append(np.append(column, beta))
-        self._alphas.append(column[-1])
-        self._betas.append(beta)
+        self._lanczos.advance(self._missed(self._lanczos.last))
 
     def measure(self, enough: float = np.inf) -> None:
         """Take the steps of a check, within the budget. They end early if `error` passes `enough`."""
@@ -107,12 +88,13 @@ class Round:
 
     def ritz_values(self) -> np.ndarray:
         """The eigenvalues of ``Tₖ``."""
-        return scipy.linalg.eigvalsh_tridiagonal(self._alphas, self._betas[:-1])
+        alphas, betas = self._lanczos.tridiagonal
+        return scipy.linalg.eigvalsh_tridiagonal(alphas, betas[:-1])
 
     def absolute_error(self) -> float:
         """The largest ``‖(A − F Fᵀ) x‖ / ‖x‖`` among the directions ``x`` of this round."""
-        basis = self._basis[: self.steps + 1].T
-        images = self.root.sqrt(basis @ self._tree.backend.asarray(self._hessenberg()))
+        basis = self._lanczos.basis
+        images = self.root.sqrt(basis @ self._tree.backend.asarray(self._lanczos.hessenberg))
         after, before = (
             self._tree.communicator.sum(np.square(each).sum(axis=0))
             for each in (images, self.root.inv_sqrt(basis[:, :-1]))
@@ -132,7 +114,7 @@ class Round:
             if not run._definite():
                 return Tail()
             if not found or run._settled() or left > 0:  # a round that the budget has cut short would only add error
-                found.append((*run._quadrature(), run._basis[:1].T * self._tree.n))
+                found.append((*run._quadrature(), run._lanczos.basis[:, :1] * self._tree.n))
             values, variances, biases, changes, starts = zip(*found, strict=True)
             error = float(np.sqrt(np.mean(variances) / len(found) + np.mean(biases) ** 2))
             if error <= _LOGDET_ERROR or left <= 0:
@@ -155,22 +137,23 @@ class Round:
         Gauss's rule bounds it from above, and Radau's, with a node at the bottom of the spectrum, from below (Golub and
         Meurant, Matrices, Moments and Quadrature with Applications, 2010). Radau's is the closer, and counts double.
         """
-        ritz, vectors = scipy.linalg.eigh_tridiagonal(self._alphas, self._betas[:-1])
-        bottom = (1 + min(ritz[0], 0.0)) * np.exp(-np.clip(self._betas[-1], _NEGLIGIBLE, _UNSEEN)) - 1
-        corner = bottom + self._betas[-1] ** 2 * (vectors[-1] ** 2 / (ritz - bottom)).sum()
-        radau = scipy.linalg.eigh_tridiagonal([*self._alphas, corner], self._betas)
+        alphas, betas = self._lanczos.tridiagonal
+        ritz, vectors = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1])
+        bottom = (1 + min(ritz[0], 0.0)) * np.exp(-np.clip(betas[-1], _NEGLIGIBLE, _UNSEEN)) - 1
+        corner = bottom + betas[-1] ** 2 * (vectors[-1] ** 2 / (ritz - bottom)).sum()
+        radau = scipy.linalg.eigh_tridiagonal([*alphas, corner], betas)
         n, rules = self._tree.n, []
         for values, basis in ((ritz, np.vstack([vectors, 0 * ritz])), radau):
             logs = np.log1p(np.maximum(values, bottom))
             mean = basis[0] ** 2 @ logs
             rules.append([mean, basis[0] ** 2 @ (logs - mean) ** 2, *basis @ (basis[0] * np.expm1(-logs))])
         mean, spread, *weights = np.average(rules, axis=0, weights=[1, 2])
-        change = self._basis[: self.steps + 1].T @ self._tree.backend.asarray(np.array(weights)[:, None])
+        change = self._lanczos.basis @ self._tree.backend.asarray(np.array(weights)[:, None])
         return n * mean, 2 * n * spread, n * abs(rules[0][0] - rules[1][0]) / 2, change
 
     def _can_step(self) -> bool:
         """Whether a check has steps left, and the budget a product for one."""
-        unfinished = self.steps < POSTERIOR_STEPS and all(self._betas)
+        unfinished = self.steps < POSTERIOR_STEPS and not self._lanczos.exhausted
         return unfinished and self._sampler.spare_products + POSTERIOR_STEPS > 0
 
     def _missed(self, vector: Array) -> Array:
@@ -181,18 +164,12 @@ class Round:
     def _product(self, x: Array) -> Array:
         return self._sampler.sketch.apply(x)
 
-    def _hessenberg(self) -> np.ndarray:
-        matrix = np.zeros((self.steps + 1, self.steps))
-        for j, column in enumerate(self._columns):
-            matrix[: j + 2, j] = column
-        return matrix
-
     def _excludes(self, size: float) -> bool:
         """Whether an eigenvalue beyond ``±size`` is improbable.
 
         The unit vector ``vₖ₊₁`` is ``p(E) v₁``, so ``v₁`` has a component of at most ``1 / |p(λ)|`` along the
         eigenvector of ``λ``. A random unit vector has one below ``δ / √n`` with a probability below ``δ``.
         """
-        values = self.ritz_values()
+        values, betas = self.ritz_values(), self._lanczos.tridiagonal[1]
         least = min(np.prod(1 - values / size), np.prod(1 + values / size))
-        return bool(least * _RISK >= np.sqrt(self._tree.n) * np.prod(np.array(self._betas) / size))
+        return bool(least * _RISK >= np.sqrt(self._tree.n) * np.prod(betas / size))

@@ -18,8 +18,9 @@ from __future__ import annotations
 import numpy as np
 
 from petsc_h2.backend.base import Array
-from petsc_h2.factor.woodbury import Root, Term
-from petsc_h2.tree.cluster import ClusterTree
+from petsc_h2.factor.woodbury import Root, Term, diagonalized
+from petsc_h2.krylov.gram import inverse_root
+from petsc_h2.krylov.updates import nystrom_terms
 
 _DEPENDENT = 1e-12  # an eigenvalue of the Gram matrix of unit vectors that is below this is rounding error
 _ROUNDING = 1e-13  # of the largest curvature; it is the least shift, which keeps T + μ I invertible
@@ -32,40 +33,21 @@ def secant_term(root: Root, directions: Array, images: Array) -> Term | None:
     tree = root.sweeps.tree
     inner, here = tree.communicator.sum, tree.backend.asarray
     basis = root.sqrt_transpose(directions)
-    mixer = _orthonormalizer(tree, basis)
+    gram = inner(basis.T @ basis)
+    scales = np.where(np.diag(gram) > 0, np.diag(gram), np.inf)[:, None] ** -0.5
+    mixer = here(scales * inverse_root(scales * gram * scales.T, _DEPENDENT))
     basis = basis @ mixer
     missed = root.whiten(images) @ mixer - basis
     core = inner(basis.T @ missed)
     if not core.size or not np.isfinite(core).all():
         return None
-    values, rotation = np.linalg.eigh((core + core.T) / 2)
-    doubt = np.linalg.norm(core - core.T, 2) + 2 * max(-values[0], 0.0) + _ROUNDING * (1 + abs(values[-1]))
-    rotation = here(rotation[:, values > _LEAST_VALUE])
-    values = values[values > _LEAST_VALUE]
-    basis = basis @ rotation
-    missed = missed @ rotation
-    for _ in range(2):  # Gram-Schmidt twice is orthogonal to rounding
-        missed = missed - basis @ here(inner(basis.T @ missed))
-    # The same basis in one sweep, since the images may lie almost within the directions.
-    both = np.hstack([basis, missed])
-    both = both @ _orthonormalizer(tree, both)
-    inside = inner(both.T @ basis)
-    outside = inner(both.T @ missed)
-    cross = inside @ outside.T
-    guess = (inside * values) @ inside.T + cross + cross.T + (outside / (values + min(doubt, 1.0))) @ outside.T
-    values, rotation = np.linalg.eigh(guess)
-    kept = np.abs(values) > _NEGLIGIBLE + _ROUNDING * np.abs(values).max(initial=0.0)
-    return Term(both @ here(rotation[:, kept]), np.maximum(values[kept], _LEAST_VALUE)) if kept.any() else None
-
-
-def _orthonormalizer(tree: ClusterTree, columns: Array) -> Array:
-    """The matrix that combines the `columns` into an orthonormal basis of their span. Collective."""
-    mixer = np.eye(columns.shape[1])
-    for _ in range(2):  # a Gram matrix squares the condition number, and the second pass repairs that
-        mixed = columns @ tree.backend.asarray(mixer)
-        gram = tree.communicator.sum(mixed.T @ mixed)
-        scales = np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5
-        values, vectors = np.linalg.eigh(gram * scales * scales[:, None])
-        kept = values > _DEPENDENT
-        mixer = mixer @ (scales[:, None] * vectors[:, kept] / np.sqrt(values[kept]))
-    return tree.backend.asarray(mixer)
+    skew = (core - core.T) / 2
+    values, rotation = np.linalg.eigh(core - skew)
+    shift = min(2 * np.linalg.norm(skew, 2) + 2 * max(-values[0], 0.0) + _ROUNDING * (1 + abs(values[-1])), 1.0)
+    values, rotation = values[values > _LEAST_VALUE], here(rotation[:, values > _LEAST_VALUE])
+    basis, missed = basis @ rotation, (missed - basis @ here(skew)) @ rotation
+    gained = nystrom_terms((missed + shift * basis).T, np.diag(values + shift)).basis
+    signs = np.repeat([1.0, -1.0], [gained.shape[1], len(values)])
+    guess = diagonalized(tree, np.hstack([gained, np.sqrt(shift) * basis]), signs)
+    kept = np.abs(guess.values) > _NEGLIGIBLE + _ROUNDING * np.abs(guess.values).max(initial=0.0)
+    return Term(guess.vectors[:, here(kept)], np.maximum(guess.values[kept], _LEAST_VALUE)) if kept.any() else None

@@ -24,9 +24,9 @@ from petsc_h2.compression.estimate import spectral_mismatch, typical_singular_va
 from petsc_h2.compression.report import Report
 from petsc_h2.compression.sampler import HELD_OUT, NOISE_MARGIN, Sampler
 from petsc_h2.compression.task import Build
+from petsc_h2.krylov.lanczos import LANCZOS_MARGIN, lanczos_norm
 from petsc_h2.krylov.operators import column_size
 from petsc_h2.matrix.composite import Composite
-from petsc_h2.matrix.norms import LANCZOS_MARGIN, lanczos_norm
 from petsc_h2.parallel.communicator import Communicator
 
 # So few suffice because they start from the held-out residual, which already leans towards the largest error.

@@ -34,7 +34,7 @@ from petsc_h2.factor.pivots import NotPositiveDefinite, Pivots, RootTaker, exact
 from petsc_h2.factor.plan import Rules, plan_for
 from petsc_h2.factor.selected import inverse_on_pattern
 from petsc_h2.factor.sweeps import Stage, Sweeps
-from petsc_h2.factor.woodbury import Root, whitened_term
+from petsc_h2.factor.woodbury import Root, diagonalized
 from petsc_h2.krylov.operators import column_size
 from petsc_h2.matrix.arithmetic import concatenate, scale_diagonally
 from petsc_h2.matrix.composite import Composite
@@ -61,6 +61,7 @@ _ROUNDING = 1e-14  # of the dense rows' size; the threshold is at least this, or
 _LOOSEST_RTOL, _TIGHTEST_RTOL = 1e-2, 1e-10
 _RESIDUAL, _SINGLE_RESIDUAL = 1e-13, 1e-6  # the largest backward error of a factor beside a global term
 _PROBES, _PROBE_SEED = 4, 5  # Gaussian columns that measure it
+_LEAST_MARGIN = 1e-6  # of 1 + λ, for a value λ of a global term; a smaller one may owe its sign to rounding
 _SPREAD = 1e6  # of the diagonal, up to which the digits that it costs are not worth a new plan
 
 
@@ -206,7 +207,10 @@ def _beside_sparse(matrix: GlobalTerm, norm: float, single: bool) -> Factorizati
     base = factorize(
         Composite(Hierarchy.zeros(matrix.partition.with_eta(None)), matrix.sparse), 0.0, 0.0, single=single
     )
-    if base.lifted or (term := whitened_term(base.sweeps, matrix.left, matrix.signs)) is None:
+    if base.lifted:
+        return None
+    term = diagonalized(matrix.tree, base.sweeps.whiten(matrix.left), matrix.signs)
+    if not term.values.min(initial=0.0) > _LEAST_MARGIN - 1:
         return None
     # Woodbury's formula loses the digits of the sparse term's condition number, however good that of the sum is.
     root, tree = Root(base.sweeps, (term,)), matrix.tree

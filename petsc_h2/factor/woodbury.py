@@ -9,6 +9,8 @@ By Woodbury's formula the covariance loses ``G λ/(1 + λ) Gᵀ``, where ``G = F
 determinant gains ``Σ log(1 + λ)``. All of it is exact. With one term on the prior's factor, it is the posterior of
 Bui-Thanh, Ghattas, Martin and Stadler (A computational framework for infinite-dimensional Bayesian inverse problems,
 part I, SIAM J. Sci. Comput. 35, 2013).
+
+Samples and determinants need this root. Where a solve is enough, krylov/woodbury.py needs no eigenvectors.
 """
 
 from __future__ import annotations
@@ -22,10 +24,10 @@ from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import backend_of
 from petsc_h2.backend.tall import column_products, combined
 from petsc_h2.factor.sweeps import Sweeps
+from petsc_h2.krylov.gram import inverse_root
 from petsc_h2.tree.cluster import ClusterTree
 
-_LEAST_MARGIN = 1e-6  # of 1 + λ; a smaller one may owe its sign to rounding
-_DEPENDENT = 1e-15  # of the largest eigenvalue of a Gram matrix; a smaller one is rounding error
+_DEPENDENT = 1e-15  # of the largest entry of a Gram matrix; a smaller eigenvalue is rounding error
 
 
 @dataclass(frozen=True)
@@ -106,14 +108,11 @@ class Root:
         return given.asarray(z)
 
 
-def whitened_term(sweeps: Sweeps | Root, columns: Array, signs: np.ndarray) -> Term | None:
-    """The term that adds ``columns diag(signs) columnsᵀ``, or None if the sum is nearly singular. Collective."""
-    tree = sweeps.tree
-    whitened = sweeps.whiten(columns)
-    squares, vectors = np.linalg.eigh(tree.communicator.sum(column_products(whitened, whitened)))
-    kept = squares > _DEPENDENT * squares[-1]
-    sizes, vectors = np.sqrt(squares[kept]), vectors[:, kept]
-    values, mixer = np.linalg.eigh((vectors * sizes).T @ (signs[:, None] * vectors * sizes))
-    if not values.min(initial=0.0) > _LEAST_MARGIN - 1:
-        return None
-    return Term(combined(whitened, tree.backend.asarray((vectors / sizes) @ mixer)), values)
+def diagonalized(tree: ClusterTree, columns: Array, signs: np.ndarray) -> Term:
+    """``columns diag(signs) columnsᵀ`` as a term, for ``(local rows, k)`` whitened `columns`. Collective."""
+    gram = tree.communicator.sum(column_products(columns, columns))
+    root = inverse_root(gram, _DEPENDENT * np.diag(gram).max(initial=0.0))
+    # The columns in the orthonormal basis that the root makes. It is gram @ root, without the rounding of that product.
+    coordinates = root / np.square(root).sum(axis=0)
+    values, rotation = np.linalg.eigh(coordinates.T @ (signs[:, None] * coordinates))
+    return Term(combined(columns, tree.backend.asarray(root @ rotation)), values)

@@ -9,11 +9,12 @@ import numpy as np
 
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import backend_of
+from petsc_h2.krylov.lanczos import LANCZOS_MARGIN
 from petsc_h2.krylov.operators import Operator
 from petsc_h2.matrix import arithmetic, bases
 from petsc_h2.matrix.convert import hierarchy_of
 from petsc_h2.matrix.format import Hierarchy
-from petsc_h2.matrix.norms import LANCZOS_MARGIN, LANCZOS_STEPS, one_norm, two_norm
+from petsc_h2.matrix.norms import LANCZOS_STEPS, one_norm, two_norm
 from petsc_h2.matrix.product import Product
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.random import gaussian_columns

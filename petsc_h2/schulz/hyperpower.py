@@ -25,10 +25,11 @@ import numpy as np
 from petsc_h2.compression.methods import columns_for_similar, resample
 from petsc_h2.compression.report import Report
 from petsc_h2.compression.settings import Checked, choice, flag, integer, number
+from petsc_h2.krylov.lanczos import LANCZOS_MARGIN
 from petsc_h2.krylov.operators import Operator, column_size
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Hierarchy
-from petsc_h2.matrix.norms import LANCZOS_MARGIN, two_norm
+from petsc_h2.matrix.norms import two_norm
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.random import gaussian_columns
 

@@ -18,8 +18,9 @@ import numpy as np
 
 from petsc_h2.compression.methods import columns_for_similar, resample
 from petsc_h2.compression.report import Report
+from petsc_h2.krylov.lanczos import LANCZOS_MARGIN
 from petsc_h2.matrix.composite import Composite
-from petsc_h2.matrix.norms import LANCZOS_MARGIN, two_norm
+from petsc_h2.matrix.norms import two_norm
 from petsc_h2.schulz.hyperpower import (
     ASYMPTOTIC,
     NORM_MARGIN,
