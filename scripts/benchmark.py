@@ -16,10 +16,11 @@ def main() -> None:
     lines += ["  methods: Each method of building.", "  algebra: Recompression, an update and a norm."]
     lines += ["  refinement: The PC, as the mesh and the data grow.", "  repeated: The PC, over many solves."]
     lines += ["  kernels: The product's vector code, against plain Numba loops and BLAS."]
+    lines += ["  eigen: The eigensolver for small matrices, against LAPACK's."]
     parser = argparse.ArgumentParser(
         description=__doc__, epilog="\n".join(["tables:", *lines]), formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    names = [*by_name, "methods", "algebra", "refinement", "repeated", "kernels"]
+    names = [*by_name, "methods", "algebra", "refinement", "repeated", "kernels", "eigen"]
     parser.add_argument("table", nargs="?", default="speed", choices=names)
     parser.add_argument("--sides", type=_count, nargs="+", default=[], help="of square grids")
     parser.add_argument("--cubes", type=_count, nargs="+", default=[], help="of cubic grids, in speed, large, kernels")
@@ -34,8 +35,8 @@ def main() -> None:
         # These start MPI, after which this process could start no ranks.
         from benchmarks import informed, kernels, methods
 
-        if options.table == "kernels":
-            kernels.kernels(options)
+        if options.table in ("kernels", "eigen"):
+            getattr(kernels, options.table)(options)
         elif options.table in ("methods", "algebra"):
             getattr(methods, options.table)()
         else:

@@ -85,8 +85,13 @@ def _solve(problem: Any, method: str, budget: int) -> dict[str, Any]:
     if method == LBFGS:
         return rivals.lbfgs(problem, budget) | {"budget": budget}
     name = method.removesuffix(TIGHT)
-    PETSc.Options()["tao_ksp_ew"], LearnedHessian.tuning = name == method, _TUNINGS.get(name, Tuning())
-    outcome = invert(problem, choose_h2 if name in _TUNINGS else _OTHERS.get(name), budget, say=lambda line: None)
+    LearnedHessian.tuning = _TUNINGS.get(name, Tuning())
+    return newton(problem, choose_h2 if name in _TUNINGS else _OTHERS.get(name), budget, name == method)
+
+
+def newton(problem: Any, choose_pc: Any = choose_h2, budget: int = 2000, inexact: bool = True) -> dict[str, Any]:
+    PETSc.Options()["tao_ksp_ew"] = inexact
+    outcome = invert(problem, choose_pc, budget, say=lambda line: None)
     return outcome.figures() | {"unknowns": len(outcome.problem.truth), "budget": budget}
 
 
@@ -146,7 +151,7 @@ def _cell(figures: dict[str, Any]) -> str:
     return text if figures["converged"] else f"{text} †"
 
 
-def _problem(name: str, words: str) -> Any:
+def problem_named(name: str, words: str) -> Any:
     if name in HELD_OUT:
         return HELD_OUT[name](words == "--small")
     application, parser = importlib.import_module(f"petsc_h2_apps.{name}"), argparse.ArgumentParser()
@@ -190,7 +195,7 @@ def main() -> None:
         board[name] = solves = saved.setdefault(f"{name} {words}".strip(), {})
         for method in arguments.methods:
             if not stands(solves.get(method), arguments.budget) or (arguments.again and method.startswith(OURS)):
-                problem = problem or _problem(name, words)
+                problem = problem or problem_named(name, words)
                 solves[method] = solve(problem, method, arguments.budget)
                 on_first_rank(lambda: _write(arguments.output, saved))
                 say(f"{name}, {method}: {_cell(solves[method])}")

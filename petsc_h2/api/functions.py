@@ -51,7 +51,7 @@ class BlockFunction:
         if self.form is not None:
             return self._applied(x, self.form)
         self.form, first = self._probed(x[:, :2])
-        return first if x.shape[1] <= 2 else np.hstack([first, self(np.ascontiguousarray(x[:, 2:]))])
+        return first if x.shape[1] <= 2 else np.hstack([first, self(x[:, 2:].copy())])
 
     def _applied(self, x: Array, form: Form) -> Array:
         if form is Form.BLOCKS:
@@ -101,7 +101,7 @@ class BlockFunction:
             noise = max(self._difference(left + right, both), _ROUNDING)
             if self._difference(np.hstack([left, right]), y) > _NOISE_SPREAD * noise:
                 return None
-        return np.ascontiguousarray(y[:, : x.shape[1]])
+        return y[:, : x.shape[1]].copy()
 
     def _tried(self, x: Array, form: Form) -> Array:
         self.wasted += x.shape[1]
@@ -120,6 +120,7 @@ def signature_of(function: Any, depth: int = _WRAPPERS) -> Hashable:
 
     It refers to none of their data, so a Newton loop may bring a new closure at each step.
     """
+    code: Any
     inner: list[Any]
     if isinstance(function, partial):
         code, inner = None, [function.func, *function.args, *function.keywords.values()]

@@ -73,20 +73,20 @@ class Memory:
             self._store[side][len(self)] = vector
         self.numbers = np.append(self.numbers, self.numbers[self.closed - 1] + 1 if self.closed else 0)
 
-    def close(self, most_drift: float) -> int:
-        """End the open batch, and drop the older pairs that it contradicts. Returns how many those are."""
-        now, then = self._across()
-        moved = np.flatnonzero(np.linalg.norm(now - then, axis=1) > most_drift)
+    def close(self) -> bool:
+        """End the open batch, and return whether the oldest pairs had to go. Then an eighth of the room is freed."""
         self.closed = len(self)
-        self._keep(np.delete(np.arange(len(self)), moved)[-self.capacity :])
-        return len(moved)
+        if is_full := self.closed > self.capacity:
+            self._keep(np.arange(self.closed)[self.capacity // 8 - self.capacity :])
+        return is_full
 
     def drop_outdated(self, known: np.ndarray, most_change: float) -> int:
         """Drop each closed batch on which the open one shows a larger relative change. Returns how many pairs go.
 
         `known` is what the part of the operator that the images leave out adds to ``dots[:closed, closed:]``.
         """
-        now, then = (each + known for each in self._across())
+        old, new = slice(self.closed), slice(self.closed, None)
+        now, then = self.dots[old, new] + known, self.dots[new, old].T + known
         numbers = self.numbers[: self.closed]
         now_size, then_size, change = (
             np.sqrt(np.bincount(numbers, np.square(each).sum(axis=1))) for each in (now, then, now - then)
@@ -117,14 +117,10 @@ class Memory:
         self._store = [self._backend.asarray(np.array(rows[first:], order="C")) for rows in (directions, images)]
         self.numbers, self.closed = numbers[first:], closed - first
 
-    def _across(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each closed direction times each open image, and each closed image times each open direction."""
-        old, new = slice(self.closed), slice(self.closed, None)
-        return self.dots[old, new], self.dots[new, old].T
-
     def _keep(self, rows: np.ndarray) -> None:
         """Keep only these rows. They ascend, so each moves down over one that is no longer needed."""
-        self._dots = self.dots[np.ix_(rows, rows)]
+        known = rows[rows < len(self._dots)]
+        self._dots = self._dots[np.ix_(known, known)]
         for place in np.flatnonzero(rows != np.arange(len(rows))):
             for store in self._store:
                 store[int(place)] = store[int(rows[place])]

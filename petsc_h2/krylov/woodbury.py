@@ -7,6 +7,7 @@ The sum is positive definite just if the *core* ``J + Wᵀ M⁻¹ W`` has the in
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ def _unchanged(block: Array) -> Array:
     return block
 
 
-class Inverse(NamedTuple):
+@dataclass(frozen=True)
+class Inverse:
     """A symmetric inverse in three steps, of which `leave` is the transpose of `enter`, and may overwrite its input.
 
     Woodbury's formula is applied between those two. So for a factor in two sweeps, its columns take only the first.
@@ -63,7 +65,7 @@ def woodbury(
         return solve
     basis = None
     for group in groups(columns):
-        entered = solve.enter(within(np.ascontiguousarray(terms.basis[:, group])))
+        entered = solve.enter(within(terms.basis[:, group].copy()))
         basis = backend.empty(len(entered), columns) if basis is None else basis
         basis[:, group] = entered
     assert basis is not None

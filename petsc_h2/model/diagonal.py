@@ -13,7 +13,8 @@ _RANGE = 1e4  # no patch is this many times above or below the others
 _NEGLIGIBLE = 1e-14  # a cosine between a direction and its image that is only rounding error
 _CHANCE = 0.3  # a deviation of the logarithm that chance gives; following it would scatter clustered eigenvalues
 _ROUGHER = 0.7  # images with under this share of the directions' smooth part are clearly rougher
-# The first few directions have the shape of the right-hand side, so only a far larger deviation is the operator's.
+# The first few directions have the shape of the right-hand side, and under a differential operator all have a local
+# wavelength. Then only a far larger deviation is the operator's.
 _FEW, _CHANCE_OF_FEW = 4, 2.0
 
 
@@ -30,12 +31,15 @@ class Patches:
         members = np.ones(len(patches)), np.arange(len(patches)), np.append(0, np.cumsum(sizes))
         self._sums = tree.backend.sparse(sp.csr_array(members, shape=(len(sizes), len(patches))))
 
-    def diagonal(self, pairs: Pairs, doubt: float) -> Array:
+    def diagonal(self, pairs: Pairs, units: Array | None, is_rough: bool) -> Array:
         """A ``(local_size,)`` diagonal that takes the directions to about their `rest`.
 
-        It is flat unless it varies by more than chance.
+        Over the squares of any `units`, it is flat unless it varies by more than chance.
         """
         communicator, (directions, images, rest) = self._communicator, pairs
+        if units is not None:
+            sides = units[:, None]
+            return units**2 * self.diagonal(Pairs(directions * sides, images / sides, rest / sides), None, is_rough)
         sizes, image_sizes = (np.sqrt(column_dots(communicator, each, each)) for each in (directions, images))
         curvatures = np.maximum(np.abs(column_dots(communicator, directions, rest)), _NEGLIGIBLE * image_sizes * sizes)
         below, above = self._in_patches(directions, 1 / sizes), self._in_patches(rest, sizes / curvatures)
@@ -45,7 +49,7 @@ class Patches:
         usual = np.exp(logarithms / count) if count else 1.0
         shape = np.where(below > 0, np.clip(shape / usual, 1 / _RANGE, _RANGE), 1.0)
         chance = max(
-            doubt, _CHANCE if len(sizes) > _FEW else _CHANCE_OF_FEW, 2 / np.sqrt(self._usual_size * len(sizes))
+            _CHANCE_OF_FEW if is_rough or len(sizes) <= _FEW else _CHANCE, 2 / np.sqrt(self._usual_size * len(sizes))
         )
         if communicator.sum(self._sizes @ np.square(np.log(shape))) < self._n * chance**2:
             shape = np.ones_like(shape)

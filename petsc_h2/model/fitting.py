@@ -67,7 +67,8 @@ class Fitter:
         self._communicator, self._backend = tree.communicator, tree.backend
         if snapshot is None:
             points, fields = _points_and_fields(known)
-            snapshot = {"points": points, "fields": fields, "units": units_shown_by(known.sparse), "cell": cell}
+            units = units_shown_by(known.sparse) if known.units is None else to_host(known.units)
+            snapshot = {"points": points, "fields": fields, "units": units, "cell": cell}
         self.snapshot = snapshot
         self._fields = snapshot["fields"]
         self.splines = splines = Splines(tree, snapshot["points"], self._fields, snapshot["cell"])
@@ -136,8 +137,8 @@ class Fitter:
         found = smoothing_scales(self.splines, pairs.rest / self._units[:, None], counted)
         return replace(weights, scales=self._units * found)
 
-    def stepped(self, weights: Weights, directions: Array, solved: Array) -> tuple[Weights, float]:
-        """The weights after one step, and the root mean square change of their logarithms, weighted by curvature.
+    def stepped(self, weights: Weights, directions: Array, solved: Array) -> Weights:
+        """The weights after one step.
 
         `directions` are ``(local_size, k)``, and `solved` is the model's inverse times their images.
         """
@@ -147,10 +148,7 @@ class Fitter:
         at_atoms = weights.atoms[:, None] * np.stack([_squares(splines.restrict(each)) for each in both], axis=1)
         fine = splines.values_at_points @ self._pooled_steps(splines.sums_of_points @ at_points)
         coarse = self._from_pools @ self._pooled_steps(self._to_pools @ at_atoms)
-        owned = self._backend.asarray(1.0 * splines.sharing.owned)
-        change = self._communicator.sum(at_points.sum(axis=1) @ fine**2 + at_atoms.sum(axis=1) @ (owned * coarse**2))
-        moved = Weights(weights.scales, weights.diagonal * np.exp(fine), weights.atoms * np.exp(coarse))
-        return self._floored(moved), float(np.sqrt(change / (2 * directions.shape[1])))
+        return self._floored(Weights(weights.scales, weights.diagonal * np.exp(fine), weights.atoms * np.exp(coarse)))
 
     def _pooled_steps(self, sums: Array) -> Array:
         """The step in the logarithm of each pool's weight, from its two `sums` on this rank."""

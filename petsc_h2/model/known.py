@@ -24,6 +24,8 @@ class Known:
         free: ``(rows,)``, 1 where a row is free and 0 where a bound holds it. None if all are free.
         singular: whether the Hessian has a null space, which its solver removes.
         single: whether a factor may be kept in float32.
+        is_exact: whether ``R`` is surely a part of the Hessian, and not only near one.
+        units: ``(rows,)``, what a step of one counts for in each row, if more is known of that than ``R`` shows.
     """
 
     partition: Partition
@@ -33,6 +35,8 @@ class Known:
     free: Array | None = None
     singular: bool = False
     single: bool = False
+    is_exact: bool = False
+    units: Array | None = None
 
     @cached_property
     def free_sparse(self) -> SparseTerm:
@@ -57,7 +61,7 @@ class Known:
 
     def equals(self, other: Known) -> bool:
         """Whether a model has the same factor with another known part on the same tree."""
-        flags = [(each.has_sparse, each.singular, each.free is None) for each in (self, other)]
+        flags = [(each.has_sparse, each.singular, each.is_exact, each.free is None) for each in (self, other)]
         if flags[0] != flags[1] or not self.sparse.equals(other.sparse):
             return False
         return self.free is None or not self.partition.tree.communicator.any((self.free != other.free).any())

@@ -20,12 +20,11 @@ from petsc_h2.model.pairs import Pairs, column_dots
 from petsc_h2.model.snapshot import Snapshot
 from petsc_h2.model.tuning import Tuning
 
-_LEAST_EXCESS = 0.5  # R is scaled down only if the Hessian has under this share of its curvature
-_PAIRS_FOR_SCALES = 4  # the scales are found from two halves of the images, and each half needs two
+_FAR = 2.0  # R is scaled down if it is this many times the Hessian, and a diagonal that has moved so far is replaced
 
 
 class Learner:
-    """Fits the models, and replaces one only once it has moved enough to be worth a factor. It is collective.
+    """Fits the models. Each is factored only when it is first asked for a solve. All methods are collective.
 
     Attributes:
         diagonal: the model whose rest is a diagonal, plus any samples. It is None until there are pairs or samples.
@@ -44,7 +43,6 @@ class Learner:
         self._entries = tree.backend.xp.zeros(tree.local_size)
         self._isolated = Isolated(np.ones_like(self._entries), np.zeros_like(self._entries))
         self._weights: Weights | None = None
-        self._scalings_left = tuning.scalings
 
     def follow(self, known: Known) -> None:
         """Move to another known part, for which the models must be factored again."""
@@ -62,49 +60,45 @@ class Learner:
     def fit_diagonal(self, pairs: Pairs) -> None:
         """Fit the diagonal, the share of ``R`` and the isolated rows. It takes no factor."""
         communicator, old = self._tree.communicator, self.diagonal
-        sampled, newest = old and old.sampled, pairs.newest(self._tuning.judged)
+        sampled, newest = old.sampled if old else None, pairs.newest(self._tuning.judged)
         if sampled is not None:
             newest = newest._replace(rest=newest.rest - self._known.on_free(sampled.matrix(newest.directions)))
         else:
             # An R that is no part of the Hessian may be far above it.
             known = column_dots(communicator, newest.directions, newest.images - newest.rest)
             ratio = 1 / geometric_mean(known[known > 0])
-            self._share = ratio if ratio < _LEAST_EXCESS and self._tuning.shares else 1.0
+            self._share = ratio if ratio < 1 / _FAR and self._tuning.share and not self._known.is_exact else 1.0
             if self._tuning.isolated:
                 self._isolated = self._isolated.revised(self._beyond_share(newest))
             newest = self._smooth_part(newest)
         unexplained = self._tuning.unexplained if pairs.size > newest.size else 1.0
-        self._entries = unexplained * self._patches.diagonal(
-            newest, self._tuning.doubt * (not self._known.has_sparse and self._patches.roughens(pairs))
-        )
-        if old is None or communicator.any(not old.diagonal.all()) or self._has_other_share(old.share):
-            return self._renew_diagonal(sampled)
-        change = communicator.sum(np.square(np.log(self._whole_diagonal(sampled) / old.diagonal)).sum())
-        if change > self._tree.n * self._tuning.least_diagonal_change**2:
+        self._entries = unexplained * self._patches.diagonal(newest, self._known.units, self.roughens(pairs))
+        if old is None or communicator.any(not old.diagonal.all()) or not 1 / _FAR < old.share / self._share < _FAR:
             self._renew_diagonal(sampled)
-        return None
+            return
+        change = communicator.sum(np.square(np.log(self._whole_diagonal(sampled) / old.diagonal)).sum())
+        if change > self._tree.n * np.log(_FAR) ** 2:
+            self._renew_diagonal(sampled)
 
-    def suits_splines(self, pairs: Pairs) -> bool:
-        """False if the Hessian acts as a differential operator that no ``R`` explains, which no spline resembles."""
-        return self._tuning.splines and (
-            self._known.has_sparse or not self._tuning.roughens or not self._patches.roughens(pairs)
-        )
+    def roughens(self, pairs: Pairs) -> bool:
+        """Whether the Hessian acts as a differential operator that no ``R`` explains, which no spline resembles."""
+        return not self._known.has_sparse and self._patches.roughens(pairs)
 
     def start_splines(self, pairs: Pairs) -> None:
-        """Make the first fit, which starts far off and so takes several steps."""
+        """Make the first fit. Only its images are smooth enough to show the scales."""
         self._weights = self._fitter.first(self._smooth_part(pairs))
-        self._rescale(pairs)
-        for _ in range(self._tuning.first_steps):
-            self._step(pairs, self._renew_splines().solve(pairs.images))
+        if self._tuning.scales:
+            smooth = self._known.on_free(1.0 * (self._isolated.coupling == 1)[:, None])[:, 0]
+            self._weights = self._fitter.rescaled(self._weights, pairs, smooth)
         self._renew_splines()
 
     def fit_splines(self, pairs: Pairs, solved: Array) -> None:
         """Take one step of the fit. `solved` is the present model's inverse times the images."""
         assert self.splines is not None
-        moved = (self._step(pairs, solved) > self._tuning.least_change) | self._rescale(pairs)
-        other_rows = self._tree.communicator.any((self._weights_in_use().scales != self.splines.weights.scales).any())
-        if moved or other_rows or self._has_other_share(self.splines.share):
-            self._renew_splines()
+        assert self._weights is not None
+        moved = self._fitter.stepped(self.splines.weights, pairs.directions, solved)
+        self._weights = replace(moved, scales=self._weights.scales)
+        self._renew_splines()
 
     def drop_splines(self) -> None:
         self.splines = self._weights = None
@@ -116,13 +110,12 @@ class Learner:
             "diagonal": self.diagonal and self._entries,
             "isolated": self._isolated._asdict(),
             "share": self._share,
-            "scalings_left": self._scalings_left,
         }
 
     def restore(self, snapshot: Snapshot, sampled: Approximation | None) -> None:
         asarray = self._tree.backend.asarray
         self._isolated = Isolated(**{name: asarray(rows) for name, rows in snapshot["isolated"].items()})
-        self._share, self._scalings_left = snapshot["share"], snapshot["scalings_left"]
+        self._share = snapshot["share"]
         if snapshot["diagonal"] is not None:
             self._entries = asarray(snapshot["diagonal"])
             self._renew_diagonal(sampled)
@@ -140,38 +133,15 @@ class Learner:
         entries = self._whole_diagonal(sampled)
         self.diagonal = Shifted(self._known, self._monitor, self._share, self.fronts, entries, sampled)
 
-    def _renew_splines(self) -> Fitted:
-        self.splines = Fitted(self._known, self._monitor, self._share, self._fitter, self._weights_in_use())
-        return self.splines
-
-    def _weights_in_use(self) -> Weights:
+    def _renew_splines(self) -> None:
         assert self._weights is not None
         coupling, entries = self._isolated
-        return replace(self._weights, scales=coupling * self._weights.scales, isolated=entries)
+        weights = replace(self._weights, scales=coupling * self._weights.scales, isolated=entries)
+        self.splines = Fitted(self._known, self._monitor, self._share, self._fitter, weights)
 
     def _whole_diagonal(self, sampled: Approximation | None) -> Array:
         coupling, entries = self._isolated
         return self._entries * coupling**2 + entries if sampled is None else self._entries
-
-    def _has_other_share(self, share: float) -> bool:
-        return bool(abs(np.log(share / self._share)) > self._tuning.least_diagonal_change)
-
-    def _step(self, pairs: Pairs, solved: Array) -> float:
-        """Take one step from the weights of the model, and return how far they have moved."""
-        assert self._weights is not None
-        assert self.splines is not None
-        moved, change = self._fitter.stepped(self.splines.weights, pairs.directions, solved)
-        self._weights = replace(moved, scales=self._weights.scales)
-        return change
-
-    def _rescale(self, pairs: Pairs) -> bool:
-        """Estimate the scales again, and return whether it did. Only the first fits do, whose images are smoothest."""
-        if not self._scalings_left or self._weights is None or pairs.size < _PAIRS_FOR_SCALES:
-            return False
-        smooth = self._known.on_free(1.0 * (self._isolated.coupling == 1)[:, None])[:, 0]
-        self._weights = self._fitter.rescaled(self._weights, pairs, smooth)
-        self._scalings_left -= 1
-        return True
 
     def _beyond_share(self, pairs: Pairs) -> Pairs:
         """The pairs, with the part of ``R`` that the models leave out counted among the unknown rest."""

@@ -21,7 +21,7 @@ class Pairs(NamedTuple):
 
     @classmethod
     def of(cls, known: Known, directions: Array, rest: Array) -> Pairs:
-        """Those of the ``(k, rows)`` pairs of ``B``, oldest first, that have positive curvature in ``A``. Collective."""
+        """Those ``(k, rows)`` pairs of ``B``, oldest first, that have positive curvature in ``A``. Collective."""
         tree = known.partition.tree
         directions, rest = (known.on_free(as_columns(rows)) for rows in (directions, rest))
         images = known.times(directions) + rest

@@ -1,4 +1,4 @@
-"""The numbers that steer the learned Hessian, each with its reason."""
+"""The mechanisms and the numbers that steer the learned Hessian. scripts/ablation.py shows what each one gains."""
 
 from __future__ import annotations
 
@@ -7,53 +7,34 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Tuning:
+    """They are no options: only tests and ablations change them."""
+
+    # Models and corrections that can be left out.
     splines: bool = True
-    structured: bool = True
+    rivals: bool = True  # R alone, and the identity
+    scales: bool = True  # of the splines, for uneven meshes
+    isolated: bool = True  # rows in which B is diagonal
+    share: bool = True  # of R, where that is far above the Hessian
+    structured: bool = True  # BFGS on B alone
     low_rank: bool = True
-    shares: bool = True
-    isolated: bool = True
-    roughens: bool = True
-    rejudge: bool = True
-    stay: float = 1.0
-    doubt: float = 2.0
-    verbose: bool = False
+
+    # The finest cell, in spacings of the points. The diagonal covers the two octaves below it.
     cell: float = 2.0
+    # The newest pairs, to which the splines are fitted. Older ones show what the solve has already resolved.
     window: int = 16
+    # The newest pairs, to which the diagonal is fitted, and over which the running scores are taken.
+    judged: int = 8
+    # A refit costs a factorization, so it waits for this many new pairs, and for this share of all so far.
     review_steps: int = 4
     review_share: float = 0.04
-    least_change: float = 0.1
-    long_solve: int = 4
-    long_later_solve: int = 7
-    first_steps: int = 2
-    scalings: int = 2
-    least_diagonal_change: float = 0.7
+    # The splines wait for a solve of more steps than this. Before that they cost seconds, and far from the minimum a
+    # better model gives Newton steps that the line search cuts.
+    long_solve: int = 7
+    # The diagonal gets this share of the curvature that it is fitted to. The directions in memory explain the rest.
     unexplained: float = 0.5
-    judged: int = 8
-    memory: float = 8
+    # A rise of the splines' mismatch, over two reviews, which shows that a solve has come to the gaps in the data.
     leap: float = 4.0
+    # The directions of an earlier solve are dropped if their curvature has changed by a factor of one more than this.
     most_change: float = 2.0
-    most_drift: float = 3.0
-    outdated_from: int = 4
-    same_hessian: float = 0.05
-    most_directions: int = 1024
-    memory_share: float = 0.5
+    # Any solve may be the last, so samples cost at most this share of the Krylov products so far.
     share_for_samples: float = 0.1
-    least_samples: int = 192
-    sketch_growth: float = 1.6
-    b_spl: float = 1.0
-    b_dia: float = 1.0
-    b_pma: float = 1.0
-    b_ide: float = 1.0
-
-    def __post_init__(self):
-        import os
-
-        for word in os.environ.get("TUNE", "").split():
-            key, value = word.split("=")
-            getattr(self, key)
-            object.__setattr__(self, key, eval(value))
-
-    def bias(self, name):
-        import math
-
-        return math.log({"the f": self.b_spl, "a fit": self.b_dia, "Pmat ": self.b_pma, "the i": self.b_ide}[name[:5]])

@@ -1,4 +1,4 @@
-"""A *pilot* is our own flexible CG, in which the PC learns. A KSP expects a fixed PC, and there are two ways round that.
+"""A *pilot* is our own flexible CG, in which the PC learns. A KSP expects a fixed PC; there are two ways round that.
 
 This file has what they share, and the way that suits any KSP: the pilot *runs ahead* and solves the system. The PC is
 then fixed, and one more BFGS update makes it map the KSP's first residual to the pilot's step. So the KSP lands on that

@@ -118,8 +118,8 @@ class State:
 
         def allowance() -> int:
             """The products that the PC may yet spend, which leave the KSP one iteration of its limit."""
-            spent = self.reader.products - before
-            return min(ksp.getTolerances()[3] - 1, self.settings.max_products or np.inf) - spent
+            limit = ksp.getTolerances()[3] - 1
+            return min(limit, self.settings.max_products or limit) - (self.reader.products - before)
 
         system = self._read(pc, b)
         affordable = min(self.settings.with_tolerance().max_products, system.partition.tree.n)

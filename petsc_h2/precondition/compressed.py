@@ -118,7 +118,7 @@ class CompressedHessian:
 
     def sampled(self) -> Approximation | None:
         """The last compression of ``Amat − Pmat``."""
-        return self._build and Approximation(self._build.matrix, self._build.report)
+        return Approximation(self._build.matrix, self._build.report) if self._build else None
 
     def snapshot(self) -> Snapshot | None:
         """The last build, with its samples if it has kept them."""
@@ -194,7 +194,7 @@ class CompressedHessian:
         return None if drift.excess > 1 else drift.shift
 
     def _rebuild(self, system: System, settings: PCSettings, unmoved: bool, most_asymmetry: float) -> None:
-        """Build to the tolerance and the budget of the `settings`, from the last sketch if the operator is `unmoved`."""
+        """Build to the tolerance and budget of the `settings`, from the last sketch if the operator is `unmoved`."""
         sketch = self._build.sketch if self._build and unmoved else None
         previous = self._build if self.settings.update else None
         precondition = None

@@ -6,25 +6,26 @@ It is told pairs, and answers solves and products. It has no loop of its own, an
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
-
 import numpy as np
 
 from petsc_h2.backend.base import Array
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.krylov.memory import Memory
 from petsc_h2.krylov.tall import as_columns, column_groups
-from petsc_h2.krylov.updates import bfgs_terms, is_of_low_rank, nystrom_terms, two_loops
+from petsc_h2.krylov.updates import is_of_low_rank, nystrom_terms
 from petsc_h2.krylov.woodbury import woodbury
 from petsc_h2.matrix.product import Operator
 from petsc_h2.model.known import Known
-from petsc_h2.model.models import Model
 from petsc_h2.model.monitor import Monitor
 from petsc_h2.model.pairs import Pairs
 from petsc_h2.model.snapshot import Common, Snapshot
 from petsc_h2.model.tuning import Tuning
-from petsc_h2.precondition.selector import DIAGONAL, SPARSE, SPLINES, Selector
+from petsc_h2.precondition.corrected import Corrected
+from petsc_h2.precondition.selector import SPARSE, SPLINES, Selector
+
+# A posterior starts from the solves whose Hessians differ by less than this share. Older ones are a worse start than
+# none, since each of their errors is one more eigenvalue to find.
+_SAME_HESSIAN = 0.05
 
 
 class LearnedHessian:
@@ -43,34 +44,35 @@ class LearnedHessian:
         self.memory = Memory(tree.communicator, tree.local_size, capacity, tree.backend)
         self.selector = Selector(known, monitor, self.tuning)
         self._seen = self._reviewed = self._begun = 0  # counts of pairs: in all, at the last review and at `update`
-        self._inverse: tuple[Model, Operator] | None = None  # of that model, once the closed batches have corrected it
-        self._low_rank: Operator | None = None  # what replaces that for the rest of this batch
-        self._marks: list[tuple[int, float]] = []
-        self._two_loops: dict[int, Callable[[Operator], Operator]] = {}
+        self._corrected: Corrected | None = None
+        self._low_rank: Operator | None = None  # what replaces its inverse for the rest of this batch
+        self._marks: list[float] = []  # the score of the splines at each review of this batch
 
     def update(self, known: Known) -> None:
-        """Go on to another Hessian, or another solve with the same one. The pairs so far begin to count."""
+        """Go on to another Hessian, or to another solve with the same one. The pairs so far now correct the model."""
         changed = not known.equals(self.known)
-        if dropped := self.memory.close(self.tuning.most_drift):
-            self._monitor.say(f"the Hessian has moved away from {dropped} directions in memory, which are dropped")
-        if self._is_due() or (
-            changed and self._seen > self._reviewed and self.selector.models[self.selector.winner].ready
-        ):
+        if self.memory.close() or changed:
+            self._corrected = None
+        # A factor that is about to go first serves a last fit.
+        if self._is_due() or (changed and self._seen > self._reviewed and self.selector.is_factored):
             self._review()
         if changed:
             self.known = known
             self.selector.follow(known)
-        self._begun, self._inverse, self._low_rank, self._marks, self._two_loops = self._seen, None, None, [], {}
+        self._begun, self._low_rank, self._marks = self._seen, None, []
 
     def observe(self, direction: Array, image: Array) -> None:
-        """Learn from a ``(rows,)`` direction of about unit curvature, and its image under the whole Hessian."""
+        """Learn from a ``(rows,)`` direction of about unit curvature, and its image under the whole Hessian.
+
+        The pairs up to the next `update` must be of one Hessian, and conjugate to each other.
+        """
         self.memory.add(direction, image - self.known.times(direction[:, None])[:, 0])
         self._seen += 1
-        steps, tuning = self._seen - self._begun, self.tuning
-        # In a short solve even outdated directions help. In a long one, it looks each time that the steps have doubled.
-        outdated = steps >= tuning.outdated_from and steps.bit_count() == 1 and self._drop_outdated()
-        due = self._is_due() and (not self._begun or steps >= tuning.review_steps)
-        if outdated or (due and not (self._low_rank and self._met_gaps())):
+        steps = self._seen - self._begun
+        if self._begun and steps < self.tuning.review_steps:  # in a short solve, even outdated directions help
+            return
+        outdated = steps.bit_count() == 1 and self._drop_outdated()  # it looks each time that the steps have doubled
+        if outdated or (self._is_due() and not (self._low_rank and self._has_met_gaps())):
             self._review()
             self._low_rank = self._low_rank_inverse()
 
@@ -80,22 +82,19 @@ class LearnedHessian:
 
     def solve(self, x: Array) -> Array:
         """The inverse times a ``(rows, k)`` block. It is positive definite, and changes only when told something."""
-        if self._low_rank is not None:
-            return self._low_rank(x)
-        model = self.selector.model()
-        if self._inverse is None or self._inverse[0] is not model:
-            self._inverse = None  # which frees the old one first
-            with self._monitor.timed("H2Factor"):
-                self._inverse = model, self._corrected(model)
-        return self._inverse[1](x) * (1.0 if self.memory.closed else self.selector.multiple)
+        return (self._low_rank or self._corrected_model().solve)(x)
+
+    def times(self, x: Array) -> Array:
+        """The product of ``R + H`` with a ``(rows, k)`` block, on all rows."""
+        return self._corrected_model().times(x)
 
     def release(self) -> None:
-        """Free the corrected inverse. The model's factor stays, since the next fit needs it."""
-        self._inverse, self._low_rank, self._two_loops = None, None, {}
+        """Free the corrections. The model's factor stays, since the next fit needs it."""
+        self._corrected = self._low_rank = None
 
     def newest_pairs(self) -> tuple[Array, Array]:
         """The directions of about the last Hessian, and their images under it, each ``(rows, k)``."""
-        first = self.memory.first_agreeing(self._known_dots(slice(None), slice(None)), self.tuning.same_hessian)
+        first = self.memory.first_agreeing(self._known_dots(slice(None), slice(None)), _SAME_HESSIAN)
         directions, rest = (as_columns(rows[first:]) for rows in self.memory.pairs)
         return directions, rest + self.known.times(directions)
 
@@ -123,41 +122,16 @@ class LearnedHessian:
         self._seen, self._reviewed, self._begun = (snapshot[name] for name in ("seen", "reviewed", "begun"))
         self.selector.model()
 
-    def _corrected(self, model: Model) -> Operator:
-        """The model's inverse after the BFGS updates by the closed batches: of ``B`` alone if that can be done."""
-        known, memory, multiple = self.known, self.memory, self.selector.multiple
-        if not memory.closed:
-            return model.solve
-        solve, batches = lambda x: multiple * model.solve(x), memory.batches
-        if (
-            self.tuning.structured
-            and self.selector.winner in (SPLINES, DIAGONAL)
-            and known.has_sparse
-            and model.share == 1
-        ):
-            with suppress(np.linalg.LinAlgError):
-                directions, rest = (rows[: memory.closed] for rows in memory.pairs)
-                dots = memory.dots[: memory.closed, : memory.closed]
-                terms = bfgs_terms(self._communicator, directions, rest, dots, batches, model.rest)
-                if structured := woodbury(self._communicator, model.solve, terms, known.on_free):
-                    # It leaves out the directions in which B has no curvature, so the newest batch is applied again.
-                    solve, batches = structured, batches[-1:]
-        if len(batches) not in self._two_loops:
-            self._two_loops = {len(batches): self._two_loops_of(batches)}
-        return self._two_loops[len(batches)](solve)
-
-    def _two_loops_of(self, batches: list[slice]) -> Callable[[Operator], Operator]:
-        """The update of an inverse of the whole Hessian, on the free rows, by these last batches."""
-        known, first = self.known, batches[0].start
-        directions, images = (rows[first : self.memory.closed] for rows in self.memory.pairs)
-        if known.free is not None:
-            directions, images = directions * known.free, images * known.free
-        if known.has_sparse:
-            images = images.copy()
-            for group, block in column_groups(directions):
-                images[group] += as_columns(known.times(block))
-        batches = [slice(each.start - first, each.stop - first) for each in batches]
-        return two_loops(self._communicator, directions, images, batches)
+    def _corrected_model(self) -> Corrected:
+        model, multiple, old = self.selector.model(), self.selector.multiple, self._corrected
+        if old is None or old.model is not model or old.multiple != multiple:
+            self._corrected = old = None  # which frees it first
+            has_all_of_r = (
+                self.selector.winner not in self.selector.fixed and self.known.has_sparse and model.share == 1
+            )
+            self._corrected = Corrected(model, multiple, self.memory, self.tuning.structured and has_all_of_r)
+        assert self._corrected is not None
+        return self._corrected
 
     def _is_due(self) -> bool:
         """Whether enough new pairs have come for another review. The first teach much, and later ones less."""
@@ -169,10 +143,10 @@ class LearnedHessian:
         fresh, self._reviewed = self._seen - self._reviewed, self._seen
         pairs = Pairs.of(self.known, *(rows[-self.tuning.window :] for rows in self.memory.pairs))
         if pairs.size:
-            long_solve = self.tuning.long_later_solve if self._begun else self.tuning.long_solve
-            self.selector.review(pairs, min(fresh, pairs.size), self._seen - self._begun > long_solve)
-            if SPLINES in self.selector.scores:
-                self._marks.append((self._seen, self.selector.scores[SPLINES]))
+            self.selector.review(pairs, min(fresh, pairs.size), self._seen - self._begun > self.tuning.long_solve)
+        # Until the window has filled, the fit is still leaving the last solve's Hessian behind.
+        if SPLINES in self.selector.models and (not self._begun or self._seen - self._begun >= self.tuning.window):
+            self._marks.append(self.selector.scores.get(SPLINES, 0.0))
 
     def _drop_outdated(self) -> bool:
         """Drop the batches whose Hessian has since changed severalfold, and return whether there were any.
@@ -185,7 +159,7 @@ class LearnedHessian:
         known = self._known_dots(slice(memory.closed), slice(memory.closed, None))
         if dropped := memory.drop_outdated(known, self.tuning.most_change):
             self._monitor.say(f"the Hessian has moved away from {dropped} directions in memory, which are dropped")
-            self._inverse, self._two_loops = None, {}
+            self._corrected = None
         return bool(dropped)
 
     def _known_dots(self, left: slice, right: slice) -> np.ndarray:
@@ -194,13 +168,12 @@ class LearnedHessian:
         parts = [directions[left] @ self.known.times(block) for _, block in column_groups(directions[right])]
         return self._communicator.sum(np.hstack(parts))
 
-    def _met_gaps(self) -> bool:
-        if not (self.known.has_sparse and self._marks):
-            return False
-        now, mark = self._marks[-1]
-        first = self._begun and self._begun + self.tuning.window
-        before = [each for count, each in self._marks if first <= count <= now - self.tuning.judged]
-        return bool(before) and mark > np.log(self.tuning.leap) + before[-1]
+    def _has_met_gaps(self) -> bool:
+        """Whether this solve has come down to the gaps between the data, where ``B`` has a null space.
+
+        No smooth model has one, so the mismatch leaps there. It only creeps up where the model is merely too simple.
+        """
+        return len(self._marks) > 2 and self._marks[-1] - self._marks[-3] > np.log(self.tuning.leap)
 
     def _low_rank_inverse(self) -> Operator | None:
         """The inverse of ``R`` plus Nyström's form on the open batch, or None where that would not pay.
@@ -212,11 +185,11 @@ class LearnedHessian:
         if not self.known.has_sparse:
             return None
         dots = self.memory.dots[rows, rows]
-        if not ((self.tuning.low_rank and is_of_low_rank(dots)) or self._met_gaps()):
+        if not ((self.tuning.low_rank and is_of_low_rank(dots)) or self._has_met_gaps()):
             return None
         if np.linalg.eigvalsh(dots + dots.T)[0] < -2:  # R is over twice the Hessian somewhere, so it is no part of it
             return None
-        kind = "have a null space" if self._met_gaps() else "be of low rank"
+        kind = "have a null space" if self._has_met_gaps() else "be of low rank"
         self._monitor.say(f"the last {len(dots)} products show Amat − Pmat to {kind}")
         terms = nystrom_terms(self.memory.pairs[1][rows], dots)
-        return woodbury(self._communicator, self.selector.models[SPARSE].solve, terms)
+        return woodbury(self._communicator, self.selector.fixed[SPARSE].solve, terms)

@@ -4,19 +4,26 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from petsc_h2.backend.base import Array
+from petsc_h2.backend.devices import to_host
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.estimate import SOLVER_ASYMMETRY_LIMIT
 from petsc_h2.compression.memory import room_for
 from petsc_h2.compression.methods import run_build
 from petsc_h2.compression.sketch import Sketch
 from petsc_h2.compression.task import Task
+from petsc_h2.krylov.flexible_cg import NOISE
+from petsc_h2.krylov.memory import LEAST_BATCH
+from petsc_h2.krylov.truncated import CONVERGED, Step, TruncatedCG
 from petsc_h2.matrix.composite import Composite
+from petsc_h2.matrix.norms import column_size
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.model.monitor import Monitor
 from petsc_h2.precondition import stored
@@ -28,9 +35,23 @@ from petsc_h2.precondition.system import System
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.partition import Partition
 
+_MOST_STEPS = 10_000  # of one solve with no `max_products`; it is PETSc's limit on iterations
 _SAME_MESH = 0.75  # two sparse terms on one mesh share more of their pattern, and under another numbering far less
+_LEAST_SAMPLES = 192  # a narrower sketch is seldom better than the fitted model
+_GROWTH = 0.6  # each purchase widens the sketch by this share, so that all fits together cost a few times the last
+_MOST_DIRECTIONS = 1024  # beyond this, dot products cost too much
+_MEMORY_SHARE = 0.5  # of what is free; the user's operator needs the rest
 _ARRAYS = 10  # vectors held for each direction: four in the memory, two in CG, and four in the BFGS update
 _FACTOR_ROWS = 1200  # numbers for each unknown in the fitted model, its factor and the work of making the next
+
+
+class Solution(NamedTuple):
+    """The result of `Preconditioner.solve`. The public `SolveReport` describes its numbers."""
+
+    solution: Array
+    residual: float
+    decrease: float
+    reason: str
 
 
 class Preconditioner:
@@ -95,6 +116,24 @@ class Preconditioner:
             self.save(Path(self.settings.state), system.partition, system.points)
         except OSError as error:  # a solve that has succeeded does not fail for that
             warnings.warn(f"the state was not kept: {error}", RuntimeWarning, stacklevel=1)
+
+    def solve(self, b: Array, rtol: float, radius: float | None, spent: Callable[[], int]) -> Solution:
+        """A whole solve by our own CG, for a ``(rows,)`` vector. `spent` counts the products of the Hessian."""
+        system, communicator, start = self._system, self._system.partition.tree.communicator, spent()
+        if not (largest := communicator.max(np.abs(to_host(b)).max(initial=0.0))):
+            return Solution(b, 0.0, 0.0, CONVERGED)
+        # A power of two rounds nothing, and keeps the squares of a tiny or a huge gradient in range.
+        scale = 2.0 ** math.frexp(largest)[1]
+        b, radius = b / scale, radius and radius / scale
+        if system.matrix is None and self.settings.adaptive:
+            step = self._solve_and_learn(b, rtol, radius, lambda: spent() - start)
+        else:
+            self.compressed.refresh(check=True)  # what was learned stays, for the next Hessian
+            cg = TruncatedCG(communicator, system.product, b, rtol, LEAST_BATCH)
+            step = cg.run(self.compressed.apply, radius, lambda *pair: spent() - start < _MOST_STEPS)
+        residual = column_size(communicator, step.residual[:, None]) / column_size(communicator, b[:, None])
+        decrease = scale * scale * float(communicator.sum(step.solution @ (b + step.residual))) / 2
+        return Solution(scale * step.solution, residual, decrease, step.reason)
 
     def compress(self, check: bool = True) -> None:
         """Get ready for any use, by compressing to a tolerance.
@@ -161,7 +200,7 @@ class Preconditioner:
         self.system = None
 
     def matrix(self, check: bool) -> Approximation | None:
-        """The Hessian compressed to a tolerance, for which the learned one is no stand-in. Later solves start from it."""
+        """The Hessian compressed to a tolerance, which the learned one does not meet. Later solves start from it."""
         # A solve measures asymmetry on other vectors than a build does. What it has accepted is not refused now.
         self.compressed.refresh(check, SOLVER_ASYMMETRY_LIMIT if self.learned is None else math.inf)
         return self.compressed.matrix
@@ -201,6 +240,27 @@ class Preconditioner:
         assert self.system is not None
         return self.system
 
+    def _solve_and_learn(self, b: Array, rtol: float, radius: float | None, spent: Callable[[], int]) -> Step:
+        system, budget = self._system, self.settings.max_products or _MOST_STEPS
+        learned = self.learn(budget)
+        samples = spent()
+
+        def after_step(direction: Array, image: Array) -> bool:
+            learned.observe(direction, image)
+            return spent() < budget
+
+        cg = TruncatedCG(system.partition.tree.communicator, system.product, b, rtol, learned.memory.open_capacity)
+        try:
+            step = cg.run(learned.solve, radius, after_step)
+            if step.reason == NOISE:
+                system.checked_trace()  # the cause may be a wrong adjoint
+        except Exception:  # a product that fails may end the program, which must not lose the products before it
+            self.finish(spent() - samples)
+            raise
+        self.finish(spent() - samples)
+        self._monitor.say(f"{spent()} products, which {step.reason} ended")
+        return step
+
     def _new_learned(self, system: System) -> LearnedHessian:
         capacity = self.settings.recycle or _directions_that_fit(system.partition.tree)
         return LearnedHessian(system.known, capacity, self._monitor)
@@ -211,9 +271,9 @@ class Preconditioner:
         It is the rent-or-buy problem: samples may shorten every later solve, but any solve may be the last. So they
         cost at most a fixed share of the Krylov products so far.
         """
-        tuning, (sketch, _), sampled = LearnedHessian.tuning, self.bought(), self.compressed.sampled()
+        (sketch, _), sampled = self.bought(), self.compressed.sampled()
         columns = sketch.columns if sketch else 0
-        price = max(tuning.least_samples, round((tuning.sketch_growth - 1) * columns))
+        price = max(_LEAST_SAMPLES, round(_GROWTH * columns))
         most = min(allowance, (self.settings.max_products or USUAL_BUDGET) - columns)
         if price > most or self.settings.sample_cost * price > self._credit or (sampled and sampled.report.converged):
             return False
@@ -225,6 +285,6 @@ class Preconditioner:
 
 def _directions_that_fit(tree: ClusterTree) -> int:
     """How many directions to keep, given the free memory of the most crowded rank. Collective."""
-    room, tuning = room_for(tree), LearnedHessian.tuning
-    vectors = tuning.memory_share * room.free / (8 * room.rows) - _FACTOR_ROWS
-    return int(np.clip(vectors / _ARRAYS, tuning.window, tuning.most_directions))
+    room = room_for(tree)
+    vectors = _MEMORY_SHARE * room.free / (8 * room.rows) - _FACTOR_ROWS
+    return int(np.clip(vectors / _ARRAYS, LearnedHessian.tuning.window, _MOST_DIRECTIONS))

@@ -25,6 +25,7 @@ from petsc_h2.model.snapshot import Snapshot
 from petsc_h2.model.tuning import Tuning
 
 SPLINES, DIAGONAL, SPARSE, IDENTITY = "the fitted H² matrix", "a fitted diagonal", "Pmat alone", "the identity"
+_HOPELESS = 700.0  # the score of a model that has no positive definite factor
 _DEPENDENT = 1e-8  # a combination of unit vectors with this curvature may be rounding error
 
 
@@ -35,6 +36,7 @@ class Selector:
         winner: the name of the model in use.
         multiple: the factor on its inverse that best matches the Hessian.
         scores: for each model that has been judged, the running mean of the logarithm of its mismatch.
+        fixed: the models that are not fitted, by name.
         softest: ``R`` alone, below which no Hessian lies. It is shifted a little, as ``R`` may be singular.
     """
 
@@ -49,8 +51,14 @@ class Selector:
     @property
     def models(self) -> dict[str, Model]:
         """The candidates by name, the likeliest winner first. A new kind of model joins here."""
-        fitted = {SPLINES: self._learner.splines, DIAGONAL: self._learner.diagonal}
-        return {name: model for name, model in fitted.items() if model is not None} | self._fixed
+        learner = self._learner
+        fitted = {name: model for name, model in ((SPLINES, learner.splines), (DIAGONAL, learner.diagonal)) if model}
+        return fitted | (self.fixed if not fitted or (self._tuning.rivals and not self.softest.known.is_exact) else {})
+
+    @property
+    def is_factored(self) -> bool:
+        """Whether a review would need no new factor."""
+        return self._leader().ready
 
     def model(self) -> Model:
         """The winner, factored."""
@@ -66,7 +74,7 @@ class Selector:
         self._learner.follow(known)
         self._make_fixed_models(known)
         if self.winner not in self.models:
-            self.winner, self.multiple = IDENTITY, 1.0
+            self.winner, self.multiple = next(iter(self.models)), 1.0
 
     def use(self, sampled: Approximation) -> None:
         """Add a compressed ``B`` to the diagonal, and give that model a fresh start."""
@@ -92,66 +100,55 @@ class Selector:
             self.winner, self.multiple = snapshot["winner"], snapshot["multiple"]
 
     def _review(self, pairs: Pairs, fresh: int, is_long: bool) -> None:
-        learner, before = self._learner, set(self.models)
-        leader = learner.splines or self.models[self.winner]
-        solved = leader.solve(pairs.images if learner.splines else pairs.newest(self._tuning.judged).images)
-        multiples = self._judge(pairs, min(fresh, self._tuning.judged), leader, solved)
+        learner, tuning = self._learner, self._tuning
+        solved = self._leader().solve(pairs.images[:, : None if learner.splines else tuning.judged])
+        multiples = self._judge(pairs, min(fresh, tuning.judged), solved)
         learner.fit_diagonal(pairs)
         if learner.splines is not None:
             learner.fit_splines(pairs, solved)
-        elif is_long and SPLINES not in self.scores and learner.suits_splines(pairs):
+        elif tuning.splines and is_long and SPLINES not in self.scores and not learner.roughens(pairs):
             self._monitor.say("the solves are long, so an H² matrix is fitted to their products")
             learner.start_splines(pairs)
-        if (
-            set(self.models) != before and self._tuning.rejudge
-        ):  # a new model has no record, so all start afresh on the pairs that it has seen
-            leader = learner.splines or self.models[self.winner]
-            self.scores = {}
-            multiples = self._judge(
-                pairs,
-                min(pairs.size, self._tuning.judged),
-                leader,
-                leader.solve(pairs.newest(self._tuning.judged).images),
-            )
-            before = set(self.models)
-        winner = min(
-            self.models,
-            key=lambda name: (
-                self.scores[name] + self._tuning.bias(name) - (name == self.winner) * np.log(self._tuning.stay)
-                if name in before
-                else -np.inf
-            ),
-        )
-        if winner != self.winner and winner in before:
-            listed = ", ".join(f"{np.exp(self.scores[name]):.3g} for {name}" for name in multiples)
+        if any(name not in self.scores for name in self.models):
+            # A new model has no record, so all start afresh, on pairs that it has seen.
+            self.scores, newest = {}, pairs.newest(tuning.judged)
+            multiples = self._judge(pairs, newest.size, self._leader().solve(newest.images))
+        winner = min(self.models, key=self.scores.__getitem__)
+        if winner != self.winner:
+            listed = ", ".join(f"{np.exp(self.scores[name]):.3g} for {name}" for name in self.models)
             self._monitor.say(f"changing to {winner}, as the mismatch on new directions is {listed}")
-        self.winner, self.multiple = winner, multiples[winner] if winner in self._fixed else 1.0
+        self.winner, self.multiple = winner, multiples[winner] if winner in self.fixed else 1.0
 
-    def _judge(self, pairs: Pairs, fresh: int, leader: Model, solved: Array) -> dict[str, float]:
-        """Add the mismatch on the newest pairs to each score, and return each model's best multiple."""
-        directions, images, _ = pairs.newest(fresh)
-        count = self._tuning.judged
-        basis = np.hstack([pairs.directions[:, :count], solved[:, :count]])
-        weight = min(fresh / self._tuning.memory, 1.0)
+    def _leader(self) -> Model:
+        """The model whose solves a review needs anyway."""
+        models = self.models
+        return models.get(SPLINES) or models.get(self.winner) or models[DIAGONAL]
+
+    def _judge(self, pairs: Pairs, count: int, solved: Array) -> dict[str, float]:
+        """Add the mismatch on that many newest pairs to each score, and return each model's best multiple.
+
+        `solved` is the leader's inverse times the newest images.
+        """
+        directions, images, _ = pairs.newest(count)
+        leader, judged = self._leader(), self._tuning.judged
+        basis = np.hstack([pairs.directions[:, :judged], solved[:, :judged]])
+
+        def mean(left: Array, right: Array) -> float:
+            return float(np.abs(column_dots(self._communicator, left, right)).mean())
+
+        def score(name: str, mismatch: float) -> float:
+            new = abs(float(np.log(mismatch))) if 0 < mismatch < np.inf else _HOPELESS
+            return new + (1 - count / judged) * (self.scores.get(name, new) - new)
+
         multiples, best = {}, np.inf
         for name, model in sorted(self.models.items(), key=lambda item: (item[1] is not leader, not item[1].ready)):
-
-            def score(above: float, below: float, name: str = name) -> float:
-                new = abs(float(np.log(above * below))) if 0 < above * below < np.inf else 700.0
-                return weight * new + (1 - weight) * self.scores.get(name, new)
-
-            above = np.abs(column_dots(self._communicator, directions, model.times(directions))).mean()
+            above = mean(directions, model.times(directions))
             below = 0.0 if model.ready else self._least_below(model, basis, images)
-            if (
-                not below or score(above, below) + self._tuning.bias(name) < best
-            ):  # a model is not factored only to lose
-                answers = solved[:, :fresh] if model is leader else model.solve(images)
-                below = np.abs(column_dots(self._communicator, images, answers)).mean()
-            self.scores[name] = score(above, below)
-            best = min(best, self.scores[name] + self._tuning.bias(name))
+            if above * below <= 1 or score(name, above * below) < best:  # a model is not factored only to lose
+                below = mean(images, solved[:, :count] if model is leader else model.solve(images))
+            self.scores[name] = score(name, above * below)
+            best = min(best, self.scores[name])
             multiples[name] = float(np.sqrt(above / below)) if 0 < above * below < np.inf else 1.0
-        if self._tuning.verbose:
-            print(fresh, self.winner, {k[:10]: round(float(np.exp(v)), 2) for k, v in self.scores.items()})
         return multiples
 
     def _least_below(self, model: Model, basis: Array, images: Array) -> float:
@@ -169,7 +166,7 @@ class Selector:
     def _give_up_splines(self) -> None:
         self._monitor.say("the fitted H² matrix plus Pmat is not positive definite, so a diagonal replaces it")
         self._learner.drop_splines()
-        self.scores[SPLINES] = 700.0
+        self.scores[SPLINES] = _HOPELESS
         self.winner, self.multiple = DIAGONAL, 1.0
 
     def _make_fixed_models(self, known: Known) -> None:
@@ -178,8 +175,8 @@ class Selector:
         def model(share: float, diagonal: np.ndarray) -> Model:
             return Shifted(known, self._monitor, share, self._learner.fronts, tree.backend.asarray(diagonal))
 
-        self._fixed = {SPARSE: model(1.0, known.grounding(known.sparse))} if known.has_sparse else {}
-        self._fixed[IDENTITY] = model(0.0, np.ones_like(sizes))
+        self.fixed = {SPARSE: model(1.0, known.grounding(known.sparse))} if known.has_sparse else {}
+        self.fixed[IDENTITY] = model(0.0, np.ones_like(sizes) if known.units is None else known.units**2)
         self.softest = model(
             1.0, np.where(sizes > 0, sizes, self._communicator.max(sizes.max(initial=0.0)) or 1.0) / tree.n
         )

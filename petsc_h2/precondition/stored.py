@@ -1,6 +1,6 @@
 """The file of all that a solver has learned, as snapshots. docs/files.md describes it.
 
-Arrays are in tree order, which depends on neither the count of ranks nor the user's numbering, so neither does the file.
+Arrays are in tree order, so the file depends on neither the count of ranks nor the user's numbering.
 """
 
 from __future__ import annotations

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -71,6 +71,14 @@ class System:
             free = tree.from_user(spread(ones, self._chosen_there, tree.user_size))[:, 0]
         singular = self.project is not _unchanged
         return Known(self.partition, self.points, sparse, self.has_exact, free, singular, self.single)
+
+    def restricted(self, free: np.ndarray) -> System:
+        """The system of those free rows that the mask of the user's rows leaves. Its vectors keep all rows."""
+        if not self.partition.tree.communicator.any(not free.all()):
+            return self
+        chosen = np.flatnonzero(free) if self.chosen is None else self.chosen[free[self.chosen]]
+        masked = replace(self, chosen=chosen, masked=True)
+        return replace(masked, product=lambda x: masked.known.on_free(self.product(masked.known.on_free(x))))
 
     def checked_trace(self) -> float:
         """Hutchinson's estimate of the trace, from `PROBES` products. A nonsymmetric operator is refused."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,7 +94,7 @@ def _differential(contrast: float) -> Guard:
 
 def _too_large_a_guess() -> Guard:
     points, ((misfit, sparse, *_),), _ = _source()
-    return Guard(points, [Solve(misfit + sparse, 1e3 * sparse, is_part=False)])
+    return Guard(points, [Solve(misfit + sparse, 1e7 * sparse, is_part=False)])
 
 
 def _sequence(change: Callable[[int, np.ndarray], Any], rtol: float, count: int, recycle: int | None = None) -> Guard:
@@ -128,14 +128,10 @@ _MAKERS: dict[str, Callable[[], Guard]] = {
     "drifting": partial(_sequence, lambda step, x: 1 + 0.05 * step * x[:, 0], 1e-3, 8),
     "growing, loose": partial(_sequence, lambda step, x: 2.0**step, 1e-2, 8),
     "leaping, tight": partial(_sequence, lambda step, x: np.exp(2 * np.sin(3 * step + 5 * x[:, step % 2])), 1e-6, 4),
+    "repeated, 16 recycled": partial(_sequence, lambda step, x: 1.0, 1e-8, 40, 16),
 }
-
-
-@cache
-def _made(name: str) -> Guard:
-    return _MAKERS[name]()
 
 
 def guards() -> Iterator[tuple[str, Callable[[], int]]]:
     """The name of each, and a function that counts its products."""
-    return ((name, lambda name=name: _made(name).products()) for name in _MAKERS)  # type: ignore[misc]
+    return ((name, make().products) for name, make in _MAKERS.items())

@@ -19,6 +19,7 @@ import petsc_h2
 from benchmarks.launch import heading, row
 from benchmarks.problem import Covariance
 from petsc_h2.backend.cpu import many_columns, one_column
+from petsc_h2.backend.cpu.backend import CPU
 
 _REPEATS = 15
 
@@ -99,3 +100,15 @@ def kernels(options: Namespace) -> None:
                         seconds[i] = min(seconds[i], *timeit.repeat(multiply, number=1, repeat=2))
             ratios = (f"{each / seconds[0]:.1f}" for each in seconds[1:])
             row("×".join([str(side)] * dim), columns, f"{1e3 * seconds[0]:.2f}", *ratios)
+
+
+def eigen(options: Namespace) -> None:
+    """The time of LAPACK's symmetric eigensolver over ours, on stacks of graded Gram matrices."""
+    heading("rows|LAPACK over ours")
+    for size in options.sides or (8, 32, 64, 128):
+        rng = np.random.default_rng(0)
+        halves = rng.standard_normal((200, size, size)) * np.geomspace(1, 1e-5, size)
+        stack = halves @ halves.swapaxes(1, 2)
+        solvers = partial(np.linalg.eigh, stack), partial(CPU.linalg.eigenpairs, stack, np.full(200, size))
+        theirs, ours = (min(timeit.repeat(each, number=1, repeat=_REPEATS)) for each in solvers)
+        row(size, f"{theirs / ours:.1f}")

@@ -103,7 +103,7 @@ def newton(side: int) -> Findings:
     for name, length, weight, loosest in (("short solves", 0.1, 1e-7, 0.1), ("long solves", 0.03, 1e-9, 1e-9)):
         problems = (Deblurring(Covariance(device, side // 2, length), weight) for device in DEVICES)
         ours, theirs = (minimize(each, 1e-10, loosest) for each in problems)
-        name += f" ({ours.products} products, {ours.samples} of them samples)"
+        name += f" ({ours.products} products)"
         yield f"{name}: gradient", ours.reduction, 1e-10
         yield f"{name}: field", difference(ours.field, theirs.field), 1e-4
         yield f"{name}: products over the CPU's", ours.products / theirs.products, 1.25

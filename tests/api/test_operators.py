@@ -134,8 +134,8 @@ def compressed(operator, matrix):
 
 
 def appraised(operator, matrix):
-    posterior = petsc_h2.Laplace.from_operator(0.0, operator, IDENTITY, LINE)
-    assert np.allclose(posterior.variance(), np.linalg.inv(matrix + np.eye(N)).diagonal(), rtol=0.05, atol=0)
+    posterior = petsc_h2.Laplace.from_operator(0.0, operator, 0.1 * IDENTITY, LINE)
+    assert np.allclose(posterior.variance(), np.linalg.inv(matrix + 0.1 * np.eye(N)).diagonal(), rtol=0.05, atol=0)
     return posterior.report
 
 

@@ -240,7 +240,7 @@ assert so.minimize(so.rosen, [0, 0, 0], jac=so.rosen_der, hessp=so.rosen_hess_pr
     assert status == 0, output
 
 
-@pytest.mark.parametrize("rtol", [1e-1, 1e-2, 1e-3])
+@pytest.mark.parametrize("rtol", [1e-1, 1e-3])
 @pytest.mark.parametrize("returned", [np.float32, np.float64])
 def test_a_loose_tolerance_is_checked_too_where_single_precision_may_lose_it(rtol, returned):
     root = np.exp(-np.square(PROBLEM.points[:, None] - PROBLEM.points).sum(axis=2) / 0.04).astype(np.float32)

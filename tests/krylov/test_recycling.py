@@ -43,7 +43,7 @@ def filled(rng, sizes, capacity, operators):
         batches.append((s := rng.standard_normal((N, size)), operator @ s))
         for direction in s.T:
             memory.add(direction, operator @ direction)
-        memory.close(np.inf)
+        memory.close()
     return memory, batches
 
 
@@ -65,7 +65,8 @@ def test_a_full_memory_keeps_the_newest_pairs(seed, sizes, capacity):
     rng = np.random.default_rng(seed)
     memory, batches = filled(rng, sizes, capacity, repeat(operator := definite(rng)))
     directions, images = memory.pairs
-    assert np.array_equal(directions, np.hstack([s for s, _ in batches]).T[-capacity:])
+    assert min(sum(sizes), capacity - capacity // 8) <= len(directions) <= capacity
+    assert np.array_equal(directions, np.hstack([s for s, _ in batches]).T[-len(directions) :])
     assert np.allclose(images, directions @ operator)
     assert np.allclose(memory.dots, directions @ images.T)
 
@@ -100,7 +101,8 @@ def test_low_rank_is_found_once_the_directions_outnumber_it(seed):
         for _ in range(9):
             step(cg, sparse + misfit, lambda x: rng.standard_normal(x.shape))
         images = cg.pairs[0] @ misfit
-        assert is_of_low_rank(dots := cg.pairs[0] @ images.T) == (rank < N)
+        dots = cg.pairs[0] @ images.T
+        assert is_of_low_rank(dots) == (rank < N)
         if rank < N:
             solve = woodbury(communicator(), Inverse(solver(sparse)), nystrom_terms(images, dots))
             assert np.allclose(solve(sparse + misfit), np.eye(N), atol=1e-3)

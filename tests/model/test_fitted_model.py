@@ -110,7 +110,7 @@ def test_the_fit_finds_a_matrix_of_its_own_kind_from_a_few_products():
             fitter.product(weights, pairs.directions) + mesh.sparse @ pairs.directions,
         )
         losses.append(mesh.tree.communicator.sum((pairs.directions * applied + pairs.images * solved).sum()) / 32)
-        weights, _ = fitter.stepped(weights, pairs.directions, solved)
+        weights = fitter.stepped(weights, pairs.directions, solved)
     assert losses[0] > 2
     assert 1 <= losses[-1] < 1.02  # 1 is the least that there can be
     spectrum = np.linalg.eigvals(mesh.dense(solve) @ hessian).real

@@ -99,7 +99,7 @@ def test_the_fitted_model_gains_in_space_and_time():
 
 def test_an_unstructured_mesh_needs_the_scales(monkeypatch):
     ours = solved(*on_mesh(0.01))[0]
-    monkeypatch.setattr(LearnedHessian, "tuning", Tuning(scalings=0))
+    monkeypatch.setattr(LearnedHessian, "tuning", Tuning(scales=False))
     assert 1.2 * ours < solved(*on_mesh(0.01))[0]
 
 

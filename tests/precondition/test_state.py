@@ -19,7 +19,7 @@ from support import COMM, WORLD, Counted, aij, mine, shell
 PROBLEM = Problem()
 N, ROWS = PROBLEM.n, mine(PROBLEM.n)
 RELEASED = Path(__file__).parents[1] / "data" / "version1.state"
-EAGER = Tuning(share_for_samples=4.0, least_samples=100)  # it buys samples at once
+EAGER = Tuning(share_for_samples=7.0)  # it buys samples at once
 
 
 @pytest.fixture
@@ -183,3 +183,11 @@ def test_a_truncated_file_and_a_folder_that_is_missing(path):
         loaded(path, 81)
     with pytest.warns(RuntimeWarning, match="state was not kept"):
         PROBLEM.products(PROBLEM.solver(state=path.parent / "missing" / "state.h5"), rtol=0.1)
+
+
+@pytest.mark.mpi
+def test_the_released_file_of_version_2():
+    """It is of `Problem(9)` after one solve of its first Hessian."""
+    problem, path = Problem(9), RELEASED.with_name("version2.state")
+    assert problem.products(loaded(path, problem.n)) <= 2
+    assert problem.products(loaded(path, problem.n), seed=2) < 0.8 * problem.products(problem.solver(), seed=2)
