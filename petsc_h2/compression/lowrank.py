@@ -14,6 +14,7 @@ from functools import partial
 
 import numpy as np
 
+from petsc_h2.backend.cpu.lapack import svd
 from petsc_h2.backend.devices import backend_of
 from petsc_h2.backend.tall import column_products, combined
 from petsc_h2.compression.acceptance import Acceptance
@@ -110,7 +111,7 @@ def nystrom(
         values = values[order]
         bases = [vectors[:, order]]
     else:
-        left, values, right = np.linalg.svd(core)
+        left, values, right = (each[0] for each in svd(core[None]))
         bases = [right.T, left]
     kept = np.abs(values) > _NEGLIGIBLE * abs(values[0])
     opposite = np.abs(values[values * np.sign(values[0]) < 0]).max(initial=0.0)

@@ -21,6 +21,7 @@ import numpy as np
 
 from petsc_h2.backend.blocks import Blocks, batches, stacked
 from petsc_h2.backend.blockwise import blockwise, products, triangular_factors
+from petsc_h2.backend.cpu.lapack import svd
 from petsc_h2.backend.dense import symmetrized, transposed, with_fixed_signs
 from petsc_h2.backend.devices import to_host
 from petsc_h2.compression.acceptance import Acceptance
@@ -161,7 +162,7 @@ def _node_bases(
     mixers = Blocks(pieces.cols, np.minimum(factors.rows, width))
     rank = 0
     for members, _ in batches(factors.entries, factors.rows):
-        _, values, right = np.linalg.svd(factors.take(members), full_matrices=False)
+        _, values, right = svd(factors.take(members))
         kept = values > threshold
         right = with_fixed_signs(right)
         mixer = transposed(right) * (kept / np.where(kept, values, 1))[:, None]

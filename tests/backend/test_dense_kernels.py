@@ -132,3 +132,22 @@ def test_tall_arrays_multiply_in_pieces_and_grow_in_place_unless_they_have_a_vie
         assert view is None or np.array_equal(view, left[:, 1:3])
     assert arrays[0].dtype == np.float32
     assert np.array_equal(arrays[0][:, :40], left)
+
+
+@pytest.mark.parametrize("shape", [(5, 9), (9, 5)])
+def test_singular_pairs_where_divide_and_conquer_does_not_converge(monkeypatch, shape):
+    """Which matrices it fails on depends on the build of LAPACK, so here it fails on all."""
+
+    def failing(*_):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    stack = np.random.default_rng(0).standard_normal((3, *shape))
+    left, values, right = np.linalg.svd(stack, full_matrices=False)
+    monkeypatch.setattr(np.linalg, "svd", failing)
+    (columns, first), (second, rows) = CPU.linalg.left_singular(stack), CPU.linalg.right_singular(stack)
+    assert np.allclose([first, second], values)
+    assert columns.shape == (3, shape[0], shape[0])
+    assert np.allclose(abs(columns[:, :, :5]), abs(left))
+    assert np.allclose(abs(rows), abs(right))
+    with pytest.raises(np.linalg.LinAlgError):
+        CPU.linalg.right_singular(stack * np.nan)

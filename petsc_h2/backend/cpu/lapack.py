@@ -3,11 +3,23 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy
 
 from petsc_h2.backend.cpu import eigen, elimination, stacks
 from petsc_h2.backend.cpu.copies import plain
 
 _LARGEST_EIGEN = 160  # rows, above which LAPACK's divide and conquer wins
+
+
+def svd(stack: np.ndarray, full_matrices: bool = False) -> tuple[np.ndarray, ...]:
+    """NumPy's `svd` of a stack. Where its divide and conquer does not converge, the slower QR iteration takes over."""
+    try:
+        return np.linalg.svd(stack, full_matrices)
+    except np.linalg.LinAlgError:
+        if not np.isfinite(stack).all():
+            raise
+    found = [scipy.linalg.svd(each, full_matrices, lapack_driver="gesvd") for each in stack]
+    return tuple(map(np.stack, zip(*found, strict=True)))
 
 
 class Lapack:
@@ -38,9 +50,11 @@ class Lapack:
         return values, vectors.swapaxes(1, 2)
 
     def right_singular(self, stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.linalg.svd(stack, full_matrices=False)[1:]
+        _, values, vectors = svd(stack)
+        return values, vectors
 
     def left_singular(self, stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.linalg.svd(self.triangular_factor(stack.swapaxes(1, 2)).swapaxes(1, 2))[:2]
+        vectors, values, _ = svd(self.triangular_factor(stack.swapaxes(1, 2)).swapaxes(1, 2), full_matrices=True)
+        return vectors, values
 
     cholesky = staticmethod(elimination.cholesky)
