@@ -151,10 +151,9 @@ class Matern(Laplace):
             if not boundary.symmetric or communicator.any((boundary.diagonal() < 0).any()):
                 raise ValueError("boundary_mass is not symmetric, or is negative; assemble ∫ u v over the boundary")
             laplacian += boundary.scaled(_ROBIN * kappa)
-        if consistent:
-            precision = _with_inverse_mass(laplacian + full.scaled(kappa**2), full, lumped).scaled(unit / variance)
-        else:
-            precision = (laplacian + SparseTerm.of_diagonal(tree, kappa**2 * lumped)).gram(unit / variance / lumped)
+        operator = laplacian + (full if consistent else SparseTerm.of_diagonal(tree, lumped)).scaled(kappa**2)
+        nodes = _chebyshev_nodes(full, lumped) if consistent else np.empty(0)
+        precision = _with_inverse_mass(operator, full, lumped, nodes).scaled(unit / variance)
         if uniform:
             found = tree.from_user(Laplace(0.0, wrapped(Approximation.of_sparse(partition, precision))).variance())
             scales = np.sqrt(found / variance)
@@ -214,8 +213,18 @@ def _mass(tree: ClusterTree, mass: Any, name: str) -> SparseTerm:
     return sparse_term(tree, mass, name)
 
 
-def _with_inverse_mass(operator: SparseTerm, mass: SparseTerm, lumped: np.ndarray) -> SparseTerm:
-    """A sparse matrix within `_MASS_RTOL` of ``operator mass⁻¹ operator``. Collective."""
+def _with_inverse_mass(operator: SparseTerm, mass: SparseTerm, lumped: np.ndarray, nodes: np.ndarray) -> SparseTerm:
+    """``operator mass⁻¹ operator`` by Richardson's steps at the `nodes`; with none the mass is lumped. Collective."""
+    ones = np.ones(mass.tree.local_size)
+    solution = operator.diagonally_scaled(1 / lumped, ones)
+    for node in nodes:
+        residual = operator + mass.transposed_times(solution).scaled(-1.0)
+        solution += residual.diagonally_scaled(1 / (node * lumped), ones)
+    return operator.transposed_times(solution).symmetric_part()
+
+
+def _chebyshev_nodes(mass: SparseTerm, lumped: np.ndarray) -> np.ndarray:
+    """The nodes with which `_with_inverse_mass` is within `_MASS_RTOL`. Collective."""
     tree = mass.tree
     if not mass.symmetric:
         raise ValueError("mass is not symmetric; assemble it with no boundary condition")
@@ -231,25 +240,7 @@ def _with_inverse_mass(operator: SparseTerm, mass: SparseTerm, lumped: np.ndarra
             "consistent, and give Laplace.from_operator the true precision as an operator, with this as approximation"
         )
     count = math.ceil(degree)
-    nodes = (high + low + (high - low) * np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
-    ones = np.ones(tree.local_size)
-    solution = operator.diagonally_scaled(1 / lumped, ones)
-    for node in nodes:
-        residual = operator + _transposed_times(mass, solution).scaled(-1.0)
-        solution += residual.diagonally_scaled(1 / (node * lumped), ones)
-    return _transposed_times(operator, solution).symmetric_part()
-
-
-def _transposed_times(first: SparseTerm, second: SparseTerm) -> SparseTerm:
-    """``firstᵀ second``, to which each rank adds the outer products of its own rows. Collective."""
-    tree = first.tree
-    start = tree.bounds[tree.communicator.rank]
-    left, right = (
-        sp.csr_array((values, (rows - start, cols)), shape=(tree.local_size, tree.n))
-        for rows, cols, values in (first.entries(), second.entries())
-    )
-    share = sp.coo_array(left.T @ right)
-    return SparseTerm(tree, share.row.astype(np.int64), share.col.astype(np.int64), share.data)
+    return (high + low + (high - low) * np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
 
 
 def _lumped(mass: SparseTerm) -> np.ndarray:

@@ -61,5 +61,4 @@ def units_of(misfit: Operator, exact: SparseTerm, budget: int) -> tuple[np.ndarr
 
 def _extremes(communicator: Communicator, values: np.ndarray) -> tuple[float, float]:
     """The least and the largest value over all ranks. Collective."""
-    negated_least, largest = communicator.max(np.array([each.max(initial=-np.inf) for each in (-values, values)]))
-    return -negated_least, largest
+    return communicator.min(values.min(initial=np.inf)), communicator.max(values.max(initial=-np.inf))

@@ -32,7 +32,7 @@ class Drift:
     shift: float
     excess: float
     products: int
-    images: np.ndarray  # of the probes
+    images: np.ndarray
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,6 @@ from petsc_h2.backend.devices import backend_of
 from petsc_h2.backend.padding import looked_up, padded_ranges, rows_at
 from petsc_h2.backend.tall import compacted
 from petsc_h2.compression.telescope import Telescope, Term
-from petsc_h2.matrix.format import Hierarchy
 from petsc_h2.parallel.exchange import Exchange
 from petsc_h2.tree.links import Links
 from petsc_h2.tree.partition import Level, Partition, mirrored
@@ -101,10 +100,6 @@ class Fit:
     telescope: Telescope
     starved: bool  # whether the sketch was too narrow for some basis
     settled: Settled | None
-
-    @property
-    def matrix(self) -> Hierarchy:
-        return self.telescope.hierarchy
 
 
 def fit(

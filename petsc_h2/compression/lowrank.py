@@ -5,6 +5,7 @@ semidefinite operator it is positive semidefinite too, and never exceeds ``A`` (
 Finding structure with randomness, SIAM Review 53, 2011, section 5.4). For any other, the core ``Ωᵀ Y`` can be nearly
 singular by chance, so a fixed share of its smallest values is dropped (Nakatsukasa and Park, Randomized low-rank
 approximation for symmetric indefinite matrices, SIAM J. Matrix Anal. Appl. 44, 2023).
+Where the operator is known to be semidefinite, `nystrom_terms` in krylov/updates.py is enough.
 """
 
 from __future__ import annotations
@@ -53,8 +54,8 @@ class LowRank:
     """
 
     communicator: Communicator
-    images: list[np.ndarray]  # Y, and Z if the operator is not symmetric
-    mixers: list[np.ndarray]  # P and Q
+    images: list[np.ndarray]
+    mixers: list[np.ndarray]
     signs: np.ndarray
 
     def __call__(self, x: np.ndarray, side: int = 0) -> np.ndarray:

@@ -98,11 +98,8 @@ class Sampler:
         self._memory = room_for(self.tree)
         self._out_of_memory = False
 
-    def start(self, spent: int = 0) -> None:
+    def start(self) -> None:
         """Take the first samples, and learn from them the operator's size, its noise and whether it is symmetric.
-
-        Args:
-            spent: the products of the budget that the caller has used already.
 
         Raises:
             MemoryError: not even a narrow sketch would fit.
@@ -110,7 +107,6 @@ class Sampler:
             CheckpointMismatch: the checkpoint holds samples of another operator.
         """
         sketch, settings = self.sketch, self.settings
-        sketch.charge(spent)
         self._require_memory()
         self._open_checkpoint()
         sketch.grow(HELD_OUT if self.tree.n <= settings.max_products else min(HELD_OUT, settings.max_products))

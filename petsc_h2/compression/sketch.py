@@ -132,16 +132,10 @@ class Sketch:
     def continued(self, operator: Operator) -> Sketch:
         """A copy of a symmetric operator's sketch, which has cost nothing so far and grows by `operator`."""
         sketch = copy(self)
-        sketch.restart(operator)
+        sketch._spent = -self._wasted()
+        sketch.images, sketch._cores = self.images[:], self._cores[:]  # these lists change in place
+        sketch._operators, sketch._checkpoint = [operator], None
         return sketch
-
-    def restart(self, operator: Operator) -> None:
-        """Keep the samples, but count products from zero, and take new ones from `operator` with no checkpoint."""
-        self._spent = -self._wasted()
-        self.images = self.images[:]  # the lists change in place, and a copy of the sketch shares them
-        self._cores = self._cores[:]
-        self._operators = [operator]
-        self._checkpoint = None
 
     def store_as(self, dtype: type) -> None:
         """Keep the samples, and all later ones, in float32 or in float64."""

@@ -298,8 +298,8 @@ def _balancing(communicator: Communicator, diagonal: np.ndarray, weights: np.nda
     It needs them if it still spans many orders of magnitude once it has been divided by the squares of `weights`.
     """
     left = diagonal if weights is None else diagonal / weights**2
-    largest, negated_least = communicator.max(np.array([each.max(initial=-np.inf) for each in (left, -left)]))
-    return np.sqrt(diagonal) / np.sqrt(largest) if 0 < -negated_least < largest / _SPREAD else None
+    least, largest = communicator.min(left.min(initial=np.inf)), communicator.max(left.max(initial=-np.inf))
+    return np.sqrt(diagonal) / np.sqrt(largest) if 0 < least < largest / _SPREAD else None
 
 
 def _median_magnitude(communicator: Communicator, values: np.ndarray) -> float:

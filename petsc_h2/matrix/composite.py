@@ -146,14 +146,6 @@ class Composite:
         """A lower bound on the 1-norm, by Hager's method."""
         return one_norm(self.tree, self, self.transposed)
 
-    def distance(self, apply: Operator, transpose: Operator | None) -> float:
-        """An estimate of the 2-norm of the difference from an operator. `transpose` is None for a symmetric one."""
-        flipped = transpose or apply
-        symmetric = self.symmetric and transpose is None
-        return two_norm(
-            self.tree, lambda x: self(x) - apply(x), None if symmetric else lambda x: self.transposed(x) - flipped(x)
-        )
-
     def recompressed(self, tolerance: float) -> tuple[Composite, float]:
         """The matrix on smaller bases, and the estimated 2-norm of the change.
 

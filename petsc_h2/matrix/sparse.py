@@ -179,12 +179,10 @@ class SparseTerm:
             (values, (rows - tree.user_bounds[tree.communicator.rank], cols)), shape=(tree.user_size, tree.n)
         )
 
-    def gram(self, weights: np.ndarray) -> SparseTerm:
-        """The matrix ``Sᵀ diag(weights) S``, for ``(local rows,)`` weights."""
-        compact, columns = self._product_plan
-        local = sp.coo_array(compact.T @ sp.diags_array(weights) @ compact)
-        positions = columns.fetch(self.tree.positions)
-        return SparseTerm(self.tree, positions[local.row], positions[local.col], local.data).symmetric_part()
+    def transposed_times(self, other: SparseTerm) -> SparseTerm:
+        """``Sᵀ other``, to which each rank adds the outer products of its own rows."""
+        share = sp.coo_array(self._rows.T @ other._rows)
+        return SparseTerm(self.tree, share.row.astype(np.int64), share.col.astype(np.int64), share.data)
 
     def diagonal(self) -> np.ndarray:
         return self._rows.diagonal(int(self.tree.bounds[self.tree.communicator.rank]))

@@ -39,8 +39,8 @@ def test_a_wider_fit_keeps_the_settled_levels_and_is_still_exact(fitted_levels, 
     for side, expected in enumerate((matrix, matrix.T)):
         assert np.allclose(whole(wide.telescope(np.eye(512)[rows], side)), expected, rtol=0, atol=1e-8)
     as_a_sum = whole(narrow.telescope(np.eye(512)[rows]))
-    assert np.allclose(written_out(wide.matrix), matrix, rtol=0, atol=1e-8)
-    assert np.allclose(written_out(narrow.matrix), as_a_sum, rtol=0, atol=1e-10)
+    assert np.allclose(written_out(wide.telescope.hierarchy), matrix, rtol=0, atol=1e-8)
+    assert np.allclose(written_out(narrow.telescope.hierarchy), as_a_sum, rtol=0, atol=1e-10)
 
 
 @pytest.mark.slow

@@ -35,7 +35,8 @@ def silent(line):
 def test_only_starting_and_running_spend_products():
     sampler = sampler_of(operator := Counted(MATRIX))
     assert operator.products == 0
-    sampler.start(spent=5)
+    sampler.sketch.charge(5)
+    sampler.start()
     acceptance = NormAcceptance(sampler, silent)
     Growth(sampler, acceptance, silent)
     Peeling(sampler, acceptance)

@@ -44,7 +44,9 @@ def test_a_strong_fit_recovers_a_matrix_of_its_own_form(dim, symmetric):
     omega = np.random.default_rng(0).standard_normal((500, 400))
     images = [(each @ omega)[rows] for each in (matrix, matrix.T)[: len(truth.sides)]]
     assert not truth.partition.weak
-    assert relative_error(written_out(fit(truth.partition, omega[rows], images, 1e-9).matrix), matrix) < 1e-9
+    assert (
+        relative_error(written_out(fit(truth.partition, omega[rows], images, 1e-9).telescope.hierarchy), matrix) < 1e-9
+    )
 
 
 @pytest.mark.slow
