@@ -195,6 +195,5 @@ class _Forecast:
         found = max(int((sizes > level).sum()) + 1, int((self._spent - _WINDOW) / _STEPS_PER_VALUE), 2)
         half = min(found // 2, len(sizes))
         order = max(np.log(max(sizes[half - 1] / level, 1.0)) / np.log(found / half), _HOPE / np.sqrt(self._spent))
-        return float(
-            _STEPS_PER_VALUE * found * ((LANCZOS_MARGIN * level / self._sampler.settings.rtol) ** (1 / order) - 1)
-        )
+        excess = LANCZOS_MARGIN * level / self._sampler.settings.rtol
+        return float(_STEPS_PER_VALUE * found * (excess ** (1 / order) - 1))

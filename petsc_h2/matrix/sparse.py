@@ -181,8 +181,9 @@ class SparseTerm:
 
     def transposed_times(self, other: SparseTerm) -> SparseTerm:
         """``Sᵀ other``, to which each rank adds the outer products of its own rows."""
-        share = sp.coo_array(self._rows.T @ other._rows)
-        return SparseTerm(self.tree, share.row.astype(np.int64), share.col.astype(np.int64), share.data)
+        (left, rows), (right, cols), positions = self._product_plan, other._product_plan, self.tree.positions
+        share = sp.coo_array(left.T @ right)
+        return SparseTerm(self.tree, rows.fetch(positions)[share.row], cols.fetch(positions)[share.col], share.data)
 
     def diagonal(self) -> np.ndarray:
         return self._rows.diagonal(int(self.tree.bounds[self.tree.communicator.rank]))
