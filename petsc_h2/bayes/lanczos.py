@@ -8,7 +8,7 @@ a round (rounds.py) check it: ``F`` passes if they find ``‖E‖₂ ≤ rtol``.
 
 The new term is ``Tₖ`` bordered by ``βₖ`` and ``βₖ² / dₖ``, which is positive definite with ``I`` if the pivots are
 positive. What it leaves is the rest of the tridiagonal matrix, with ``dₖ₊₁ − 1`` in its corner, so the last few steps
-show the *level* of the error for no product. The round ends once that would pass a check. The next round's random
+show the *level* of the error for no product. The round ends once that is below the tolerance. The next round's random
 start finds what this one could not see, such as the copies of a multiple eigenvalue. No product of a check is wasted.
 
 It takes about 1.3 products for each eigenvalue above ``rtol``. Their count is forecast from those found so far, as if
@@ -31,9 +31,9 @@ from petsc_h2.compression.estimate import LARGEST_SCALE
 from petsc_h2.compression.sampler import Sampler
 from petsc_h2.factor.woodbury import Root, Term
 from petsc_h2.krylov.flexible_cg import SOLVER_ASYMMETRY_LIMIT
-from petsc_h2.krylov.lanczos import LANCZOS_MARGIN
 
 _WINDOW = 3  # the steps that show the level; with fewer it is erratic, and with more it lags
+_AIM = 0.85  # of the tolerance, for the level, which leaves room for the margin of the check
 # Woodbury's formula subtracts from the prior's variance, and so loses as many digits as the largest eigenvalue has.
 # Beyond this times the tolerance, as under a prior that is improper to rounding, too few would be left.
 _LARGEST_VALUE = 1e11
@@ -80,7 +80,7 @@ def low_rank_posterior(
             if last or run.error <= sampler.settings.rtol:
                 say(f"{sampler.sketch.products} products: low rank has posterior error {run.error:.1e}")
                 return run
-            while sampler.spare_products > 0 and LANCZOS_MARGIN * run.level() > sampler.settings.rtol:
+            while sampler.spare_products > 0 and run.level() > _AIM * sampler.settings.rtol:
                 forecast.require_promise(run)
                 run.step()
             root = root.updated(run.term())
@@ -195,5 +195,4 @@ class _Forecast:
         found = max(int((sizes > level).sum()) + 1, int((self._spent - _WINDOW) / _STEPS_PER_VALUE), 2)
         half = min(found // 2, len(sizes))
         order = max(np.log(max(sizes[half - 1] / level, 1.0)) / np.log(found / half), _HOPE / np.sqrt(self._spent))
-        excess = LANCZOS_MARGIN * level / self._sampler.settings.rtol
-        return float(_STEPS_PER_VALUE * found * (excess ** (1 / order) - 1))
+        return float(_STEPS_PER_VALUE * found * ((level / (_AIM * self._sampler.settings.rtol)) ** (1 / order) - 1))
