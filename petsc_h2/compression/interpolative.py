@@ -39,25 +39,7 @@ def interpolate(
 
 def misfit(block: np.ndarray, picked: np.ndarray, weights: np.ndarray) -> float:
     """The Frobenius norm of what a decomposition misses of other columns."""
-    return _misfit(block.copy(), picked, weights)
-
-
-@compiled
-def _misfit(block: np.ndarray, picked: np.ndarray, weights: np.ndarray) -> float:
-    rest, squares = np.empty(block.shape[1]), np.zeros(block.shape[1])
-    for i in range(len(block)):
-        for j in range(len(rest)):
-            rest[j] = block[i, j]
-        for k in range(len(picked)):
-            weight, row = weights[k, i], picked[k]
-            for j in range(len(rest)):
-                rest[j] -= weight * block[row, j]
-        for j in range(len(rest)):
-            squares[j] += rest[j] * rest[j]
-    total = 0.0
-    for square in squares:
-        total += square
-    return total**0.5
+    return float(np.linalg.norm(block - weights.T @ block[picked]))
 
 
 @compiled

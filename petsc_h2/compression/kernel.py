@@ -21,7 +21,6 @@ from petsc_h2.compression.report import Report
 from petsc_h2.compression.skeletons import Thresholds, skeletonize
 from petsc_h2.compression.survey import Survey, sampled_error
 from petsc_h2.matrix.composite import Composite
-from petsc_h2.matrix.norms import two_norm
 from petsc_h2.tree.partition import Partition
 
 # The attempts that take the far field to be smooth. Each samples more, and is more accurate, than the one before.
@@ -36,7 +35,6 @@ _FLOOR_MARGIN = 100  # a faint block is resolved down to the accuracy times the 
 _THRIFTY_MARGIN, _THRIFTY_SAMPLES = 24, 4
 _DOUBTFUL = 0.1  # of the target; smooth kernels stay below it, and above it other columns may be far worse
 _NEAR_MISS = 10  # times the target; a larger error means that the samples pass over some feature of the kernel
-_SETTLED_NORM = 1e-3  # Lanczos's estimate of the norm is final once a step adds less than this share
 
 # When all entries are surveyed, by the number of points.
 _ALWAYS_SURVEYED = 1 << 12  # up to here, all entries take about as long as the build
@@ -89,9 +87,6 @@ def build_from_entries(
             on_host, missed = skeletonize(kernel, points, on, diagonal, symmetric, thresholds, far)
         return Composite(on_host.on(tree.backend)), missed
 
-    def norm_of(matrix: Composite) -> float:
-        return two_norm(tree, matrix, matrix.transpose_if_other, settled=_SETTLED_NORM)
-
     def attempted(attempt: int, samples: int, residual: float = 0.0) -> tuple[Composite, float, float]:
         """The matrix of a smooth kernel, its norm and its error."""
         accuracy = rtol / _FIRST_MARGIN / _MORE_MARGIN**attempt
@@ -99,7 +94,7 @@ def build_from_entries(
         matrix, missed = built(partition, Thresholds(accuracy, accuracy * largest / _FLOOR_MARGIN, residual), far)
         error = survey.error(matrix) if survey else max(missed, sampled_error(kernel, matrix, points, attempt))
         guard.require_not_tiny()
-        return matrix, norm_of(matrix), error
+        return matrix, matrix.two_norm(), error
 
     matrix, norm, error = attempted(0, _THRIFTY_SAMPLES, rtol * size / np.sqrt(tree.n) / _THRIFTY_MARGIN)
     trusted = error <= (1 if survey else _DOUBTFUL) * rtol * norm / 2
@@ -127,7 +122,7 @@ def build_from_entries(
             with one_blas_thread():
                 refined, witnesses = survey.refined(partition, symmetric, floor)
             matrix, _ = built(refined, Thresholds(accuracy, floor), Witnessed(witnesses))
-            norm = norm_of(matrix)
+            norm = matrix.two_norm()
             error = survey.error(matrix)
             if error <= rtol * norm / 2:
                 break

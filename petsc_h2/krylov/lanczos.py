@@ -86,23 +86,19 @@ def lanczos_norm(
     images: Array,
     steps: int,
     enough: float = np.inf,
-    settled: float = 0.0,
 ) -> float:
     """A lower bound on ``‖A‖₂`` from at most `steps` steps, from the dominant direction of `images`. Collective.
 
-    They stop once it passes `enough`, or after one that adds less than the share `settled` to it. A step is one
-    product. If ``A`` is not symmetric, one with its `transpose` builds a second basis for ``A`` to act on, which makes
-    it the bidiagonalization of Golub and Kahan (SIAM J. Numer. Anal. 2, 1965).
+    They stop once it passes `enough`. A step is one product. If ``A`` is not symmetric, one with its `transpose` builds
+    a second basis for ``A`` to act on: the bidiagonalization of Golub and Kahan (SIAM J. Numer. Anal. 2, 1965).
     """
     dominant = np.linalg.eigh(communicator.sum(images.T @ images))[1][:, -1:]
     left = Lanczos(communicator, images @ backend_of(images).asarray(dominant), steps)
     right = left if transpose is None else Lanczos(communicator, transpose(left.last), steps)
-    bound = 0.0
     while left.steps < steps and not right.exhausted:
         left.advance(apply(right.last))
-        before, bound = bound, left.norm
-        if left.exhausted or left.steps == steps or bound > enough or (settled and bound - before < settled * bound):
+        if left.exhausted or left.norm > enough:
             break
-        if transpose is not None:
+        if transpose is not None and left.steps < steps:
             right.advance(transpose(left.last))
-    return bound
+    return left.norm

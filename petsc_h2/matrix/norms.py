@@ -28,15 +28,11 @@ _SEEDS = 0, 1 << 40  # the second is far above any count of columns, so that no 
 
 
 def two_norm(
-    tree: ClusterTree,
-    apply: Operator,
-    transpose: Operator | None = None,
-    steps: int = LANCZOS_STEPS,
-    settled: float = 0.0,
+    tree: ClusterTree, apply: Operator, transpose: Operator | None = None, steps: int = LANCZOS_STEPS
 ) -> float:
     """A lower bound on ``‖A‖₂`` by `lanczos_norm` from a random start, for an operator whose products are free."""
     images = apply(gaussian_columns(tree, 1, *_SEEDS))
-    return lanczos_norm(tree.communicator, apply, transpose, images, steps, settled=settled)
+    return lanczos_norm(tree.communicator, apply, transpose, images, steps)
 
 
 def one_norm(tree: ClusterTree, apply: Operator, transpose: Operator) -> float:
