@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from petsc_h2_apps.common.plots import Maps
 from petsc_h2_apps.common.problem import Problem, Product, capped_exp
-from petsc_h2_apps.common.regularizers import H1, TotalVariation
+from petsc_h2_apps.common.regularizers import h1, total_variation
 from petsc_h2_apps.common.spaces import Simplices
 
 _NOISE = 0.005  # of the largest datum
@@ -57,7 +57,7 @@ def tomography(small: bool) -> Problem:
     square, hole = abs(points - [0.2, 0.1]).max(axis=1) < 0.2, np.hypot(*(points - [-0.4, 0]).T) < 0.2
     truth = 0.5 * (radii < 0.8) + square - 0.4 * hole
     misfit = _Misfit(-lengths, truth, outer=True)
-    return Problem("Tomography", mesh, truth, misfit, lambda: TotalVariation(mesh, 100.0, 0.01), Maps(mesh))
+    return Problem("Tomography", mesh, truth, misfit, lambda: total_variation(mesh, 100.0, 0.01), Maps(mesh))
 
 
 def gravimetry(small: bool) -> Problem:
@@ -73,7 +73,7 @@ def gravimetry(small: bool) -> Problem:
     pull = (points[:, 2] - stations[:, 2:]) * (cdist(stations, points, "sqeuclidean") + side**-2) ** -1.5
     truth = np.exp(-cdist(points, [[0.4, 0.5, 0.3], [0.7, 0.3, 0.6]], "sqeuclidean") / 0.02) @ [1.0, -1.0]
     misfit = _Misfit(pull * mesh.lumped_mass, truth, outer=False)
-    return Problem("Gravimetry", mesh, truth, misfit, lambda: H1(mesh, 10.0), Maps(mesh))
+    return Problem("Gravimetry", mesh, truth, misfit, lambda: h1(mesh, 10.0), Maps(mesh))
 
 
 HELD_OUT = {"tomography": tomography, "gravimetry": gravimetry}

@@ -28,7 +28,8 @@ from petsc_h2.precondition.learned import LearnedHessian
 from petsc_h2_apps.common import rivals
 from petsc_h2_apps.common.arguments import positive
 from petsc_h2_apps.common.distribute import on_first_rank
-from petsc_h2_apps.common.newton import choose_h2, compile_kernels, invert
+from petsc_h2_apps.common.inversion import invert
+from petsc_h2_apps.common.newton import choose_h2, compile_kernels
 
 SIZES = {
     "diffusion": "",

@@ -6,12 +6,14 @@ import argparse
 
 import numpy as np
 
+from petsc_h2.optimize.penalties import Penalty
+
 from ..common.direct import HAS_MUMPS
 from ..common.distribute import WORLD, has_options
 from ..common.groups import SINGLE_RANKS, Groups, chosen_groups
 from ..common.plots import Maps
 from ..common.problem import Problem
-from ..common.regularizers import H1, InUnits, Regularizer, TotalVariation
+from ..common.regularizers import h1, total_variation
 from ..common.spaces import Simplices
 from .discretization import REACTION, Discretization
 from .files import read_mesh, read_observations
@@ -64,9 +66,9 @@ def problem_of(arguments: argparse.Namespace) -> Problem:
         rate = REACTION + np.linalg.norm(mesh.normalized(mesh.vertices), axis=1).max()
         source_unit = rate * np.abs(observations.values).max()
 
-    def regularizer() -> Regularizer:
+    def regularizer() -> Penalty:
         """The default weights suit a source of about unit size, so the penalty sees it in such a unit."""
-        return InUnits(TotalVariation(space, alpha, arguments.beta) if tv else H1(space, alpha), source_unit)
+        return total_variation(space, alpha, arguments.beta, source_unit) if tv else h1(space, alpha / source_unit**2)
 
     return Problem(
         title=f"Source inversion in advection-diffusion, κ = {arguments.kappa:g}, {penalty}",

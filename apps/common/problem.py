@@ -11,10 +11,10 @@ from typing import Protocol
 import numpy as np
 
 import petsc_h2
+from petsc_h2.optimize.penalties import Penalty
 
 from .layout import Layout
 from .plots import View
-from .regularizers import Regularizer
 from .spaces import Space
 
 Product = Callable[[np.ndarray], np.ndarray]  # from (n, k) to (n, k)
@@ -49,7 +49,7 @@ class Problem:
     space: Space
     truth: np.ndarray
     misfit: Misfit
-    make_regularizer: Callable[[], Regularizer]  # a regularizer may carry state, so each solve makes its own
+    make_regularizer: Callable[[], Penalty]  # a regularizer may carry state, so each solve makes its own
     view: View
     prior_length: float = 0.25  # of the Matérn prior that --uncertainty puts in the place of the regularizer
     prior_deviation: float = 0.5

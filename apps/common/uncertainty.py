@@ -14,10 +14,11 @@ from petsc4py import PETSc
 import petsc_h2
 
 from .distribute import WORLD
-from .newton import choose_h2, invert
+from .inversion import invert
+from .newton import choose_h2
 from .plots import Maps, View
 from .problem import Problem
-from .regularizers import Quadratic
+from .regularizers import quadratic
 from .results import Results
 from .whitened import WhitenedPosterior
 
@@ -38,7 +39,7 @@ def with_prior(problem: Problem, length: float | None = None, deviation: float |
     return replace(
         problem,
         # The driver takes the prior's distributed rows. This is the whole matrix, for those who work on whole arrays.
-        make_regularizer=lambda: Quadratic(sp.csr_array(sp.vstack(WORLD.allgather(prior.precision)))),
+        make_regularizer=lambda: quadratic(sp.vstack(WORLD.allgather(prior.precision))),
         prior=prior,
         prior_length=length,
         prior_deviation=deviation,

@@ -28,7 +28,7 @@ def make_problem(arguments: argparse.Namespace) -> Problem:
 
     from ..common.plots import Lines
     from ..common.problem import Problem
-    from ..common.regularizers import TotalVariation
+    from ..common.regularizers import total_variation
     from ..common.spaces import Simplices
     from ..common.transient.misfit import TraceMisfit
     from ..common.transient.shots import Shots
@@ -50,6 +50,6 @@ def make_problem(arguments: argparse.Namespace) -> Problem:
         space=space,
         truth=truth,
         misfit=TraceMisfit(discretize(x, steps), truth, arguments.noise, arguments.hessian == "gauss-newton", clean),
-        make_regularizer=lambda: TotalVariation(space, arguments.alpha, arguments.beta),
+        make_regularizer=lambda: total_variation(space, arguments.alpha, arguments.beta),
         view=Lines(x, "porosity", np.exp, {"sources": SOURCES, "receivers": RECEIVERS}),
     )

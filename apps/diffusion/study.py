@@ -15,7 +15,8 @@ import petsc_h2
 
 from ..common.curves import draw_ranks
 from ..common.distribute import WORLD, mine, whole
-from ..common.newton import choose_h2, invert
+from ..common.inversion import invert
+from ..common.newton import choose_h2
 from ..common.results import Results
 from . import make_problem
 
@@ -32,7 +33,7 @@ def run(arguments: argparse.Namespace, results: Results) -> int:
     product = problem.misfit.hessian(outcome.solution)
     points = mine(problem.space.points)
     misfit = petsc_h2.compress(lambda x: mine(product(whole(x))), points, rtol=_TOLERANCE, leafsize=_LEAF, comm=WORLD)
-    penalty = problem.make_regularizer().exact_hessian(outcome.solution)
+    penalty = problem.make_regularizer().hessian(outcome.solution)
     hessian = misfit + petsc_h2.from_sparse(mine(penalty), points, leafsize=_LEAF, comm=WORLD)
     say(f"\nThe misfit Hessian took {misfit.report.products} products. Inverting its sum with the regularization.")
 

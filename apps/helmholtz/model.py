@@ -10,8 +10,7 @@ from scipy.ndimage import gaussian_filter
 
 from ..common.plots import Maps
 from ..common.problem import Problem
-from ..common.regularizers import Quadratic
-from ..common.spaces import Space
+from ..common.regularizers import h1
 from .discretization import CompactDiscretization, Discretization
 from .misfit import WaveMisfit, independent_sources, record, supersource
 from .velocity import DEPTH, WIDTH
@@ -49,7 +48,7 @@ class Experiment:
             space=mesh.space,
             truth=truth,
             misfit=WaveMisfit(mesh, self._loads(mesh), q, truth, self.noise, clean=clean),
-            make_regularizer=lambda: _penalty(mesh.space, self.alpha, kappa),
+            make_regularizer=lambda: h1(mesh.space, self.alpha, kappa),
             view=Maps(
                 mesh.space,
                 "speed, km/s",
@@ -73,9 +72,3 @@ class Experiment:
     def _squared_slowness(self, blur: tuple[float, float]) -> np.ndarray:
         cells = np.array(blur) * (np.array(self.speed.shape) - 1) / [DEPTH, WIDTH]
         return gaussian_filter(1 / self.speed, cells, mode="nearest") ** 2
-
-
-def _penalty(space: Space, alpha: float, kappa: float) -> Quadratic:
-    """The penalty ``α/2 ∫ |∇m|² + κ² m²``."""
-    mass = sp.diags_array(space.lumped_mass)
-    return Quadratic(sp.csr_array(alpha * (space.stiffness(space.identity) + kappa**2 * mass)))

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ..common.groups import Groups
 from ..common.plots import Maps
 from ..common.problem import Problem
-from ..common.regularizers import TotalVariation
+from ..common.regularizers import total_variation
 from ..common.spaces import Space
 from ..common.transient.misfit import TraceMisfit
 from ..common.transient.model import Model, ricker
@@ -99,7 +99,7 @@ def problem_of(
         space=space,
         truth=truth,
         misfit=TraceMisfit(model, truth, noise, gauss_newton, *data),
-        make_regularizer=lambda: TotalVariation(space, alpha, beta),
+        make_regularizer=lambda: total_variation(space, alpha, beta),
         view=view,
         prior_length=1.0,
         prior_deviation=1.0,

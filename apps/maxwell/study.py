@@ -16,8 +16,9 @@ import petsc_h2
 
 from ..common.curves import Clock, hierarchical
 from ..common.distribute import mine, whole
-from ..common.newton import choose_h2, invert
-from ..common.regularizers import TotalVariation
+from ..common.inversion import invert
+from ..common.newton import choose_h2
+from ..common.regularizers import total_variation
 from ..common.results import Results
 from ..common.transient.misfit import TraceMisfit
 from . import make_problem
@@ -39,7 +40,7 @@ def run(arguments: argparse.Namespace, results: Results) -> int:
     by_accuracy, blocks, *orders = figure.subplots(1, 4)
     for alpha in (arguments.alpha * weight for weight in _WEIGHTS):
         PETSc.Sys.Print(f"α = {alpha:g}, {len(problem.truth):,} unknowns")
-        problem = replace(problem, make_regularizer=partial(TotalVariation, problem.space, alpha, arguments.beta))
+        problem = replace(problem, make_regularizer=partial(total_variation, problem.space, alpha, arguments.beta))
         outcome = invert(problem, choose_h2, start=solution, deadline=clock.next_part())
         solution = outcome.solution
         clock.next_part()

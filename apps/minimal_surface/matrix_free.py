@@ -7,9 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from petsc_h2.optimize.penalties import Penalty
+
 from ..common.plots import Maps
 from ..common.problem import Problem, Product
-from ..common.regularizers import H1
+from ..common.regularizers import h1
 from ..common.spaces import Space
 from .model import Surface
 
@@ -19,7 +21,7 @@ class _Rest:
 
     data_count = 1
 
-    def __init__(self, surface: Surface, energy: H1, start: np.ndarray) -> None:
+    def __init__(self, surface: Surface, energy: Penalty, start: np.ndarray) -> None:
         self._surface = surface
         self._energy = energy
         self._start = start
@@ -36,7 +38,7 @@ def problem_of(surface: Surface) -> Problem:
     """The minimization as a `Problem`, whose unknown is the change from the harmonic surface."""
     mesh, inner = surface.mesh, surface.inner
     space = Space(surface.points, mesh.weights, mesh.gradient[:, inner], mesh.lumped_mass[inner])
-    energy = H1(space, 1.0)
+    energy = h1(space, 1.0)
     start = surface.start()
     return Problem(
         title="Minimal surface",

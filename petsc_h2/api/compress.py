@@ -17,7 +17,7 @@ from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.methods import affordable_leafsize, run_build
 from petsc_h2.compression.settings import Settings
 from petsc_h2.compression.task import Task
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.partition import Partition

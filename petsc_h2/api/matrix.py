@@ -21,11 +21,11 @@ from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.methods import resample
 from petsc_h2.compression.report import Report, warn_of_shortfall
 from petsc_h2.factor.factorize import FactorSettings, factorize_approximation, faithful_factor
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.matrix import files
 from petsc_h2.matrix.bases import orthogonalize
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.outer import outer_product
-from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.tree.partition import Partition
 

@@ -14,7 +14,7 @@ from petsc_h2.api.petsc_vectors import read_vec, write_vec
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import backend_of, to_host
 from petsc_h2.compression.task import NoTranspose
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.tree.cluster import ClusterTree

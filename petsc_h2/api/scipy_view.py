@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from petsc_h2.api.vectors import apply_checked
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.tree.cluster import ClusterTree
 
 

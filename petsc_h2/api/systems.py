@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from petsc_h2.api.checks import is_petsc
 from petsc_h2.api.operators import sparse_term
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.precondition.system import System
 from petsc_h2.tree.cluster import ClusterTree

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from petsc_h2.api.checks import checked_vectors, require_finite
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import adopted, backend_of, in_kind, to_host
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.matrix.composite import Composite
-from petsc_h2.matrix.product import Operator
 from petsc_h2.tree.cluster import ClusterTree
 
 

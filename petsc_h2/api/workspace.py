@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,11 @@ from petsc_h2.api.compress import make_partition
 from petsc_h2.api.functions import BlockFunction, Form, signature_of
 from petsc_h2.api.operators import block_function, in_tree_order, is_function, is_sparse_mat, sparse_rows
 from petsc_h2.api.systems import KnownPart
+from petsc_h2.backend.base import Backend
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.report import monitor_of
 from petsc_h2.model.monitor import Monitor
+from petsc_h2.model.snapshot import Snapshot
 from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.precondition import stored
 from petsc_h2.precondition.preconditioner import Preconditioner
@@ -28,7 +30,7 @@ from petsc_h2.tree.partition import Partition
 
 
 class Workspace:
-    """It is to `HessianSolver` and `minimize` what a `Reader` is to the PC. All methods are collective.
+    """It is to `HessianSolver` and the optimizer what a `Reader` is to the PC. All methods are collective.
 
     Attributes:
         given_points: the user's ``(rows, dim)`` points, or None.
@@ -48,13 +50,17 @@ class Workspace:
             self.load(Path(str(settings.state)), len(points))
 
     def system(self, hessian: Any, regularization: Any, rows: int, rhs: np.ndarray | None = None) -> System:
-        """The system of the user's operators, with all rows free but any Dirichlet rows in which `rhs` is zero."""
+        """The system of the user's operators, with all rows free but any Dirichlet rows in which `rhs` is zero.
+
+        With no `hessian`, it has only its known part.
+        """
         is_sparse = sp.issparse(hessian) or (is_petsc(hessian, "Mat") and is_sparse_mat(hessian))
         is_explicit = is_sparse and (regularization is None or regularization is hessian)
         sparse = hessian if is_explicit else regularization
-        self.hessian.use(self.communicator, hessian, rows)
+        if hessian is not None:
+            self.hessian.use(self.communicator, hessian, rows)
         partition = self.partition or self.make_tree(sparse, rows)
-        product = in_tree_order(partition.tree, self.hessian)
+        product = np.zeros_like if hessian is None else in_tree_order(partition.tree, self.hessian)
         system = self._known.system(partition, self._points, product, sparse, self.settings.precision == "single")
         matrix = Approximation.of_sparse(partition, system.exact) if is_explicit else None
         # The model has symmetric Dirichlet rows, but the solve must be with the user's own. If the step is to vanish
@@ -83,6 +89,21 @@ class Workspace:
     def load(self, path: Path, rows: int) -> None:
         self.preconditioner.load(path, System.of_nothing(self._read_tree(path, rows), self._points))
 
+    def stored_run(self, rows: int) -> Snapshot | None:
+        """What an optimizer has left in the state's file, with its arrays in tree order on the device."""
+        if not self._has_state:
+            return None
+        path, tree = Path(str(self.settings.state)), (self.partition or self.make_tree(None, rows)).tree
+        if "run" not in stored.read_outline(path, self.communicator):
+            return None
+        return _placed(stored.read(path, tree, "run"), tree.backend)
+
+    def keep_run(self, snapshot: Callable[[], Snapshot]) -> None:
+        """Bring the state's file up to date, if there is one, with the snapshot of an optimizer in it."""
+        if self.settings.state is not None:
+            self.preconditioner.run = snapshot()
+            self.preconditioner.keep()
+
     def save(self, path: Path) -> None:
         if self.partition is None and self.given_points is None:
             raise ValueError("the solver knows nothing of its unknowns yet; give it points, or solve, first")
@@ -99,6 +120,12 @@ class Workspace:
         backend = chosen_backend(self.communicator, self.settings)
         self.partition, self._points = stored.partition_of(path, self.communicator, rows, self.given_points, backend)
         return self.partition
+
+
+def _placed(item: Any, backend: Backend) -> Any:
+    if isinstance(item, dict):
+        return {key: _placed(value, backend) for key, value in item.items()}
+    return backend.asarray(item) if isinstance(item, np.ndarray) else item
 
 
 class CountedHessian:

@@ -41,6 +41,7 @@ from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.settings import Checked, Settings, flag, number
 from petsc_h2.matrix.norms import two_norm
 from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.optimize.penalties import Quadratic
 from petsc_h2.tree.cluster import ClusterTree
 
 _ROBIN = 1 / 1.42  # times κ, the coefficient of the Robin condition that hIPPYlib uses to keep the variance level
@@ -61,8 +62,10 @@ class _MaternSettings(Checked):
     consistent: bool = flag("Do not lump the mass matrix")
 
 
-class Matern(Laplace):
+class Matern(Laplace, Quadratic):
     """A Gaussian prior: the Matérn field of smoothness ``ν = 2 − dim / 2``. It has all the methods of `Laplace`.
+
+    It is also a penalty, the `Quadratic` of its precision and its mean.
 
     Its precision is the bi-Laplacian ``τ² (K + κ² M) M⁻¹ (K + κ² M)`` of Lindgren, Rue and Lindström, where ``K`` is
     the stiffness matrix and ``M`` the mass matrix, which is lumped by default. A Robin condition adds a multiple of the
@@ -159,7 +162,8 @@ class Matern(Laplace):
             scales = np.sqrt(found / variance)
             precision = precision.diagonally_scaled(scales, scales).symmetric_part()
         self.precision: sp.csr_array = precision.user_rows()
-        super().__init__(mean, wrapped(Approximation.of_sparse(partition, precision)))
+        Laplace.__init__(self, mean, wrapped(Approximation.of_sparse(partition, precision)))
+        Quadratic.__init__(self, self.precision, self.mean, stiffness.getComm() if is_petsc(stiffness, "Mat") else comm)
 
 
 def _checked_tensor(tree: ClusterTree, anisotropy: ArrayLike | None, dim: int) -> np.ndarray | None:

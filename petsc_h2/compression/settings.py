@@ -54,6 +54,12 @@ def flag(meaning: str) -> Any:
     return _setting(False, bool, meaning, "true or false", lambda value: value in (0, 1))
 
 
+def same_as(kind: type, name: str, meaning: str | None = None) -> Any:
+    """A setting like that of another class of settings, with its own line of help if that is given."""
+    (other,) = (each for each in fields(kind) if each.name == name)
+    return field(default=other.default, metadata={**other.metadata, "meaning": meaning or other.metadata["meaning"]})
+
+
 @dataclass(frozen=True)
 class Checked:
     """Settings that refuse a bad value when they are made."""

@@ -71,7 +71,7 @@ class Memory:
         for side, vector in enumerate((direction, image)):
             self._store[side] = with_room(self._store[side], len(self), self.capacity + self.open_capacity)
             self._store[side][len(self)] = vector
-        self.numbers = np.append(self.numbers, self.numbers[self.closed - 1] + 1 if self.closed else 0)
+        self.numbers = np.append(self.numbers, self.numbers[-1] + (len(self) == self.closed) if len(self) else 0)
 
     def close(self) -> bool:
         """End the open batch, and return whether the oldest pairs had to go. Then an eighth of the room is freed."""

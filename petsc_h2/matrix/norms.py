@@ -17,7 +17,6 @@ import numpy as np
 from petsc_h2.backend.devices import to_host
 from petsc_h2.krylov.lanczos import lanczos_norm
 from petsc_h2.krylov.operators import Operator
-from petsc_h2.krylov.operators import column_size as column_size
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.random import gaussian_columns
 

@@ -22,7 +22,6 @@ from itertools import accumulate, pairwise
 from petsc_h2.backend.base import Array, Backend
 from petsc_h2.backend.blocks import starts_of
 from petsc_h2.backend.packed import Packed
-from petsc_h2.krylov.operators import Operator as Operator
 from petsc_h2.matrix.format import Basis, Hierarchy, both
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.parallel.exchange import Finish, nothing

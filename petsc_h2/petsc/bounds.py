@@ -8,19 +8,27 @@ from typing import Any
 import numpy as np
 
 from petsc_h2.api.checks import is_petsc
+from petsc_h2.optimize.penalties import check_penalty
 from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.petsc.least_squares import newton_solver_of
 
+PENALTY = "petsc_h2_penalty"
 _KEY = "petsc_h2_attached"
 _WAITING = "petsc_h2_waiting"
 _COMPOSED = "h2_tao"  # C's way to attach
 
 
-def attach(tao: Any) -> None:
-    """Show the PC of a TAO solver the whole Hessian, so that a change of the active set loses no product.
+def attach(tao: Any, penalty: Any = None) -> None:
+    """Show the optimizer a penalty, or show the PC of a Newton solver the whole Hessian.
 
-    Call it on every rank, after the Hessian, the solution and the type are set. With ``brgn`` it also shows the PC
-    the regularizer. With any other solver and no bounds, it does nothing.
+    Call it on every rank, after the Hessian, the solution and the type are set. The PC then loses no product when the
+    active set changes, and with ``brgn`` it sees the regularizer. With no bounds, it needs no such call.
+
+    Args:
+        tao: A PETSc TAO.
+        penalty: A term that the objective already includes, such as a `TotalVariation`, which `Tao` then treats
+            exactly. Any object serves whose ``value_and_gradient(m)`` and ``hessian(m)`` take this rank's rows as a
+            NumPy array, and give the value over all ranks, and this rank's rows of the gradient and of a sparse matrix.
 
     Example:
         >>> import petsc_h2
@@ -34,6 +42,11 @@ def attach(tao: Any) -> None:
     """
     if not is_petsc(tao, "TAO"):
         raise TypeError(f"attach takes a PETSc TAO, not a {type(tao).__name__}; pass the solver")
+    if penalty is not None:
+        check_penalty(penalty)
+        tao.setAttr(PENALTY, penalty)
+    if tao.getType() == "python" or (penalty is not None and not (tao.getKSP() and tao.getHessian()[0])):
+        return
     if tao.getType() == "brgn":
         # Setting it up now would fix its bounds, and ignore any that are set later. So the PC looks at its first use.
         _pc_of(tao.getBRGNSubsolver()).setAttr(_WAITING, weakref.ref(tao))

@@ -1,4 +1,4 @@
-"""The positions of the unknowns, which travel on a Mat or are inferred from it."""
+"""The positions of the unknowns, which travel on a Mat or a Vec, or are inferred from a Mat."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from petsc_h2.api.checks import checked_points, is_petsc, resolve_communicator
 from petsc_h2.api.operators import check_mat, is_sparse_mat, local_rows
 from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.petsc.dm import dm_coordinates
+from petsc_h2.petsc.unwrapped import vec_dm
 from petsc_h2.tree.graph import graph_coordinates
 
 KEY = "h2_coordinates"
@@ -23,7 +24,7 @@ def set_coordinates(mat: Any, points: ArrayLike) -> None:
     The points are composed on the Mat as a Vec of block size ``dim``, under the key ``"h2_coordinates"``.
 
     Args:
-        mat: ``Amat`` or ``Pmat`` of the solver.
+        mat: ``Amat`` or ``Pmat`` of the solver. For a `Tao` with no Hessian, it is the Vec of the solution.
         points: ``(n, dim)`` or ``(n,)``, for this rank's rows. A Mat with a block size also takes one point for each
             block.
 
@@ -37,11 +38,11 @@ def set_coordinates(mat: Any, points: ArrayLike) -> None:
     """
     from petsc4py import PETSc
 
-    if not is_petsc(mat, "Mat"):
-        raise TypeError(f"set_coordinates takes a PETSc Mat, not a {type(mat).__name__}; pass the Hessian")
+    if not (is_petsc(mat, "Mat") or is_petsc(mat, "Vec")):
+        raise TypeError(f"set_coordinates takes a PETSc Mat or Vec, not a {type(mat).__name__}; pass the Hessian")
     if not mat:
         raise ValueError("the Mat has not been created; for the Hessian of brgn, call tao.setUp() first")
-    communicator = resolve_communicator(None, mat)
+    communicator = resolve_communicator(mat.getComm())
     coordinates = checked_points(communicator, points)
     mat.setUp()
     coordinates = _for_each_row(communicator, coordinates, mat)
@@ -69,6 +70,14 @@ def given_coordinates(communicator: Communicator, *mats: Any, pc: Any = None) ->
         if (points := dm_coordinates(communicator, owner.getDM(), rows)) is not None:
             return checked_points(communicator, points)
     return None
+
+
+def points_on_vec(communicator: Communicator, vec: Any) -> np.ndarray | None:
+    """The points that are composed on a Vec, or those of its DM, or None if there is neither. Collective."""
+    if (points := _composed(communicator, vec)) is not None:
+        return _for_each_row(communicator, points, vec)
+    points = dm_coordinates(communicator, vec_dm(vec), vec.getLocalSize())
+    return None if points is None else checked_points(communicator, points)
 
 
 def inferred_coordinates(communicator: Communicator, *mats: Any) -> np.ndarray:
@@ -111,11 +120,15 @@ def _composed(communicator: Communicator, mat: Any) -> np.ndarray | None:
 
 def _for_each_row(communicator: Communicator, points: np.ndarray, *mats: Any) -> np.ndarray:
     """From a point for each row, or for each block of one of `mats`. Collective."""
-    rows = mats[0].getLocalSize()[0]
+    is_vec = is_petsc(mats[0], "Vec")
+    rows = mats[0].getLocalSize() if is_vec else mats[0].getLocalSize()[0]
     for mat in mats:
         if not communicator.any(len(points) * mat.getBlockSize() != rows):
             points = np.repeat(points, mat.getBlockSize(), axis=0)
             break
     with communicator.agree():
-        check_mat(communicator, mats[0], len(points))
+        if not is_vec:
+            check_mat(communicator, mats[0], len(points))
+        elif len(points) != rows:
+            raise ValueError(f"the Vec has {rows} rows on rank {communicator.rank}; pass as many points there")
     return points

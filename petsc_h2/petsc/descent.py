@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from petsc_h2.api.petsc_vectors import write_vec
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.model.monitor import Monitor
 from petsc_h2.petsc.methods import is_like_cg, met_negative_curvature
 from petsc_h2.petsc.reader import Reader

@@ -8,7 +8,7 @@ import numpy as np
 
 from petsc_h2.api.petsc_vectors import read_vec, write_vec
 from petsc_h2.backend.devices import backend_of
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.petsc.unwrapped import object_id
 
 

@@ -15,6 +15,7 @@ from petsc_h2.petsc.mat import matrix_inside
 from petsc_h2.petsc.options import from_options, print_help
 from petsc_h2.petsc.reporting import show
 from petsc_h2.petsc.state import State
+from petsc_h2.petsc.tao import workspace_inside
 
 _STATE_KEY = "petsc_h2"
 
@@ -93,6 +94,7 @@ def get_matrix(mat_or_pc: Any, *, as_used: bool = False) -> H2Matrix:
         mat_or_pc: The PETSc object. If it is a PC with no tolerance, the call spends the products that it takes to
             compress the last Hessian to 1e-4.
         as_used: Spend no product, and give the rough model that such a PC inverts, without its recycled directions.
+            A TAO of our type also gives its model so.
 
     Example:
         >>> import numpy as np, petsc_h2
@@ -109,6 +111,10 @@ def get_matrix(mat_or_pc: Any, *, as_used: bool = False) -> H2Matrix:
             matrix = state.matrix(mat_or_pc, as_used)
         if matrix is None:
             raise ValueError("the PC has no matrix yet; call pc.setUp(), or solve, first")
+    elif is_petsc(mat_or_pc, "TAO") and (space := workspace_inside(mat_or_pc)):
+        matrix = space.preconditioner.matrix_in_use() if as_used else None
+        if matrix is None:
+            raise ValueError("the optimizer has only a rough model; solve, and pass as_used=True, or call compress")
     if matrix is None:
         raise TypeError(
             f"this {type(mat_or_pc).__name__} is no petsc_h2.Mat or petsc_h2.PC; pass a PETSc object of those"

@@ -15,8 +15,8 @@ import numpy as np
 from petsc_h2.api.petsc_vectors import read_vec, write_vec
 from petsc_h2.backend.base import Array
 from petsc_h2.krylov.flexible_cg import NEGATIVE_CURVATURE, FlexibleCG
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.krylov.updates import two_loops
-from petsc_h2.matrix.product import Operator
 from petsc_h2.model.monitor import Monitor
 from petsc_h2.petsc.methods import ended_by, has_trust_region, is_like_cg, norm_of
 from petsc_h2.precondition.learned import LearnedHessian

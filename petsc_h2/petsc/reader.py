@@ -13,7 +13,7 @@ from petsc_h2.api.compress import make_partition
 from petsc_h2.api.operators import block_function, in_tree_order, is_sparse_mat, local_rows
 from petsc_h2.api.systems import KnownPart
 from petsc_h2.compression.approximation import Approximation
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.petsc.bounds import free_rows, whole_operators
 from petsc_h2.petsc.coordinates import KEY, given_coordinates, inferred_coordinates
 from petsc_h2.petsc.least_squares import regularizer_of

@@ -1,7 +1,7 @@
-"""The short type name ``h2``, for ``-pc_type`` and ``-mat_type``.
+"""The short type name ``h2``, for ``-pc_type``, ``-mat_type`` and ``-tao_type``.
 
-The names are registered by PETSc's public ``PCRegister`` and ``MatRegister``, through ctypes since petsc4py wraps
-neither. PETSc must be running by then, and starting it here would deprive the program of ``petsc4py.init(sys.argv)``.
+The names are registered by PETSc's public ``PCRegister`` and its like, through ctypes since petsc4py wraps none of
+them. PETSc must be running by then, and starting it here would deprive the program of ``petsc4py.init(sys.argv)``.
 
 Neither library has a hook for that start, and ``petsc4py.init`` loads the extension without Python's import hooks. So
 if petsc-h2 is imported first, it wraps two functions of petsc4py, ``lib.ImportPETSc`` and ``PETSc._initialize``, and
@@ -56,12 +56,12 @@ def _followed_by(function: Callable[..., Any], action: Callable[[Any], None]) ->
 
 
 def _register(module: Any) -> None:
-    """Register ``h2`` as a type of PC and of Mat with a PETSc that has been started."""
+    """Register ``h2`` as a type of PC, Mat and Tao with a PETSc that has been started."""
     if module.Sys.isFinalized():
         return
     if module.Sys.getVersion() < (3, 19):
         atexit.register(module._finalize)  # else it destroys Python contexts once Python has gone, and crashes
-    for kind in ("PC", "Mat"):
+    for kind in ("PC", "Mat", "Tao"):
         code = getattr(ctypes.CDLL(module.__file__), f"{kind}Register")(b"h2", _constructor(module.__file__, kind))
         if code:
             raise module.Error(code)
@@ -75,8 +75,8 @@ def _constructor(path: str, kind: str) -> Any:
 
     def construct(address: int) -> int:
         handle = ctypes.c_void_p(address)
-        if kind == "Mat":
-            # A Mat keeps its old name up to here, and MatSetType does nothing if that is "python" already.
+        if kind != "PC":
+            # These keep their old name up to here, and SetType does nothing if that is "python" already.
             library.PetscObjectChangeTypeName(handle, b"h2")
         return set_type(handle, b"python") or set_context(handle, f"petsc_h2.{kind}".encode())
 

@@ -25,6 +25,11 @@ def post_solve(pc: Any, ksp: Any) -> None:
     _library().PCPostSolve(ctypes.c_void_p(pc.handle), ctypes.c_void_p(ksp.handle))
 
 
+def compute_bounds(tao: Any) -> None:
+    """Call the TAO's routine for its bounds, if it has one."""
+    _library().TaoComputeVariableBounds(ctypes.c_void_p(tao.handle))
+
+
 def shell_context(mat: Any) -> int:
     """The address of the context of a Mat of type shell."""
     return _get("MatShellGetContext", mat, ctypes.c_void_p)
@@ -36,6 +41,11 @@ def wrapped_handle(owner: Any, handle: int | None) -> Any:
     thing = owner.query("petsc_h2_lent")
     owner.compose("petsc_h2_lent", None)
     return thing
+
+
+def vec_dm(vec: Any) -> Any:
+    """The DM that made a Vec, or None."""
+    return wrapped_handle(vec, _get("VecGetDM", vec, ctypes.c_void_p))
 
 
 def _get(name: str, thing: Any, kind: Any) -> Any:

@@ -19,8 +19,8 @@ from petsc_h2.compression.sketch import Sketch
 from petsc_h2.compression.task import Build, Task
 from petsc_h2.factor.factorize import Factorization, factorize_approximation
 from petsc_h2.krylov.flexible_cg import SOLVER_ASYMMETRY_LIMIT
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.matrix.composite import Composite
-from petsc_h2.matrix.product import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.model.monitor import Monitor
 from petsc_h2.model.snapshot import Snapshot

@@ -12,10 +12,10 @@ import numpy as np
 
 from petsc_h2.backend.base import Array
 from petsc_h2.krylov.memory import Memory
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.krylov.tall import as_columns, column_groups
 from petsc_h2.krylov.updates import bfgs_terms, two_loops
 from petsc_h2.krylov.woodbury import Inverse, Terms, woodbury
-from petsc_h2.matrix.product import Operator
 from petsc_h2.model.models import Model
 
 _MOST_LAYERS = 16  # of updates that are applied one after the other; more are merged into one

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from petsc_h2.matrix.norms import column_size
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator, column_size
 from petsc_h2.matrix.sparse import SparseTerm
 
 _ROUNDING = 1e3 * np.finfo(float).eps  # a difference under this share of Pmat's product is only its rounding

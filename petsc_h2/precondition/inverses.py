@@ -6,7 +6,7 @@ import warnings
 
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.factor.factorize import Factorization, factorize_approximation
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.model.monitor import Monitor
 from petsc_h2.precondition.settings import PCSettings

@@ -1,7 +1,7 @@
 """The learned Hessian ``R + H``: the known sparse part, plus a fitted model of the rest that the pairs correct.
 
 It is told pairs, and answers solves and products. It has no loop of its own, and makes no product of the Hessian.
-`HessianSolver` and the PC feed it the steps of a CG solve.
+`HessianSolver` and the PC feed it the steps of a CG solve, and the optimizer feeds it differences of gradients.
 """
 
 from __future__ import annotations
@@ -11,10 +11,10 @@ import numpy as np
 from petsc_h2.backend.base import Array
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.krylov.memory import Memory
+from petsc_h2.krylov.operators import Operator
 from petsc_h2.krylov.tall import as_columns, column_groups
 from petsc_h2.krylov.updates import is_of_low_rank, nystrom_terms
 from petsc_h2.krylov.woodbury import woodbury
-from petsc_h2.matrix.product import Operator
 from petsc_h2.model.known import Known
 from petsc_h2.model.monitor import Monitor
 from petsc_h2.model.pairs import Pairs
@@ -48,14 +48,17 @@ class LearnedHessian:
         self._low_rank: Operator | None = None  # what replaces its inverse for the rest of this batch
         self._marks: list[float] = []  # the score of the splines at each review of this batch
 
-    def update(self, known: Known) -> None:
-        """Go on to another Hessian, or to another solve with the same one. The pairs so far now correct the model."""
+    def update(self, known: Known, wants_splines: bool = False) -> None:
+        """Go on to another Hessian, or to another solve with the same one. The pairs so far now correct the model.
+
+        Splines wait for a long solve, unless a caller that has no solves `wants_splines`.
+        """
         changed = not known.equals(self.known)
         if self.memory.close() or changed:
             self._corrected = None
         # A factor that is about to go first serves a last fit.
         if self._is_due() or (changed and self._seen > self._reviewed and self.selector.is_factored):
-            self._review()
+            self._review(wants_splines)
         if changed:
             self.known = known
             self.selector.follow(known)
@@ -139,11 +142,13 @@ class LearnedHessian:
         wanted = 1 if self._seen <= steps else max(steps, self.tuning.review_share * self._seen)
         return self._seen - self._reviewed >= wanted
 
-    def _review(self) -> None:
+    def _review(self, wants_splines: bool = False) -> None:
         fresh, self._reviewed = self._seen - self._reviewed, self._seen
         pairs = Pairs.of(self.known, *(rows[-self.tuning.window :] for rows in self.memory.pairs))
         if pairs.size:
-            self.selector.review(pairs, min(fresh, pairs.size), self._seen - self._begun > self.tuning.long_solve)
+            is_long = self._seen - self._begun > self.tuning.long_solve
+            is_long |= wants_splines and pairs.size >= self.tuning.review_steps
+            self.selector.review(pairs, min(fresh, pairs.size), is_long)
         # Until the window has filled, the fit is still leaving the last solve's Hessian behind.
         if SPLINES in self.selector.models and (not self._begun or self._seen - self._begun >= self.tuning.window):
             self._marks.append(self.selector.scores.get(SPLINES, 0.0))

@@ -20,11 +20,12 @@ from petsc_h2.compression.sketch import Sketch
 from petsc_h2.compression.task import Task
 from petsc_h2.krylov.flexible_cg import NOISE, SOLVER_ASYMMETRY_LIMIT
 from petsc_h2.krylov.memory import LEAST_BATCH
+from petsc_h2.krylov.operators import column_size
 from petsc_h2.krylov.truncated import CONVERGED, Step, TruncatedCG
 from petsc_h2.matrix.composite import Composite
-from petsc_h2.matrix.norms import column_size
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.model.monitor import Monitor
+from petsc_h2.model.snapshot import Snapshot
 from petsc_h2.precondition import stored
 from petsc_h2.precondition.compressed import CompressedHessian
 from petsc_h2.precondition.learned import LearnedHessian
@@ -58,12 +59,14 @@ class Preconditioner:
 
     Attributes:
         learned: the learned Hessian, if that is in use.
+        run: the snapshot of an optimizer, which is saved with the rest.
     """
 
     def __init__(self, settings: PCSettings, monitor: Monitor) -> None:
         self.settings, self._monitor = settings, monitor
         self.system: System | None = None
         self.learned: LearnedHessian | None = None
+        self.run: Snapshot | None = None
         self.compressed = CompressedHessian(settings, monitor)
         self._credit = 0.0  # the products that samples may yet cost
         self._state_is_of: Partition | None = None  # the unknowns of the option `state`'s file, once it has been used
@@ -102,14 +105,13 @@ class Preconditioner:
     def finish(self, products: int) -> None:
         """End a solve that has taken so many Krylov `products`, even if by an error, and keep the state."""
         self._credit += LearnedHessian.tuning.share_for_samples * products
+        if self.learned and self.learned.memory:  # with no direction, even the count of unknowns may be a mistake
+            self.keep()
+
+    def keep(self) -> None:
+        """Write the file of the option `state`, if that is set."""
         system = self.system
-        # With no direction yet, even the count of unknowns may be a mistake.
-        if (
-            self.settings.state is None
-            or system is None
-            or system.is_part
-            or not (self.learned and self.learned.memory)
-        ):
+        if self.settings.state is None or system is None or system.is_part:
             return
         try:
             self.save(Path(self.settings.state), system.partition, system.points)
@@ -155,7 +157,7 @@ class Preconditioner:
             "samples": self.compressed.snapshot(),
             "credit": self._credit,
         }
-        stored.save(path, tree.communicator, snapshot)
+        stored.save(path, tree.communicator, snapshot | ({"run": self.run} if self.run else {}))
 
     def load(self, path: Path, system: System) -> None:
         """Go on from a file of `save`, which must be of the unknowns of this system."""

@@ -11,8 +11,7 @@ from petsc_h2.backend.devices import backend_of
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.estimate import mismatch
 from petsc_h2.krylov.flexible_cg import refuse_skew
-from petsc_h2.matrix.norms import column_size
-from petsc_h2.matrix.product import Operator
+from petsc_h2.krylov.operators import Operator, column_size
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.model.known import Known
 from petsc_h2.tree.partition import Partition

@@ -50,11 +50,10 @@ def derivatives(problem):
     value, gradient = problem.misfit.value_and_gradient(m)
     product = problem.misfit.hessian(m)(block)
     penalty = CellPenalty(problem)
-    x, slope = penalty.matrix.createVecs()
+    x = penalty.matrix.createVecRight()
     x.array[:] = layout.rows(m)
-    cost = penalty.evaluate(x, slope)
-    penalty.linearize(x)
-    vectors = layout.summed(gradient), layout.summed(product), slope.array, (penalty.matrix * x).array
+    cost, slope = penalty.value_and_gradient(x.array_r)
+    vectors = layout.summed(gradient), layout.summed(product), slope, (penalty.hessian(x.array_r) * x).array
     return [value, cost, *(layout.gathered(layout.local(each)) for each in vectors)]
 
 

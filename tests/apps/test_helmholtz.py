@@ -3,7 +3,8 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from scipy.special import hankel1
 
-from petsc_h2_apps.common.newton import choose_h2, invert
+from petsc_h2_apps.common.inversion import invert
+from petsc_h2_apps.common.newton import choose_h2
 from petsc_h2_apps.helmholtz.discretization import CompactDiscretization
 from petsc_h2_apps.helmholtz.misfit import record
 from petsc_h2_apps.helmholtz.model import Experiment

@@ -15,7 +15,8 @@ from petsc_h2_apps.advection.discretization import Discretization
 from petsc_h2_apps.advection.files import read_mesh
 from petsc_h2_apps.advection.inversion import _middle_section
 from petsc_h2_apps.advection.meshes import Mesh
-from petsc_h2_apps.common.newton import choose_h2, invert
+from petsc_h2_apps.common.inversion import invert
+from petsc_h2_apps.common.newton import choose_h2
 from petsc_h2_apps.common.uncertainty import with_prior
 from support import command
 

@@ -12,7 +12,7 @@ import petsc_h2
 from petsc_h2.model.tuning import Tuning
 from petsc_h2.petsc.pc import state_inside
 from petsc_h2.precondition.learned import LearnedHessian
-from petsc_h2_apps.common.regularizers import H1
+from petsc_h2_apps.common.regularizers import h1
 from petsc_h2_apps.common.spaces import Simplices
 from support import WORLD, Counted, aij, grid_laplacian, grid_points, mine, shell, whole
 
@@ -51,7 +51,7 @@ def on_mesh(grading):
     points = np.sinh(grading * (2 * points - 1)) / np.sinh(grading)
     mesh = Simplices.of(points, Delaunay(points).simplices)
     mass = sp.diags_array(mesh.lumped_mass)
-    stiffness = H1(mesh, 1.0).hessian(np.zeros(len(points)))
+    stiffness = h1(mesh, 1.0).hessian(np.zeros(len(points)))
     forward, pmat = np.linalg.solve((stiffness + 9 * mass).toarray(), mass.toarray()), stiffness
     return forward.T @ mass @ forward + 1e-11 * pmat, 1e-11 * pmat, points
 

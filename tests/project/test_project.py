@@ -27,6 +27,7 @@ LAYERS = [
     "model",
     "precondition",
     "api",
+    "optimize",
     "bayes",
     "petsc",
 ]

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..distribute import whole, whole_matrix
+from ..inversion import cost_to_near
 from ..problem import Problem
 
 _PAIRS = 256
@@ -100,6 +101,7 @@ class _Stage:
         self._misfit, self._regularizer, self.gradients = problem.misfit, problem.make_regularizer(), 0
         self._inverse, self._curvatures = _Inverse(), deque[float](maxlen=_AVERAGED_CURVATURES)
         self.point = self._evaluate(np.zeros(len(problem.truth)))
+        self.history = [(self.gradients, self.point.value)]
         self._goal = problem.gradient_reduction * np.linalg.norm(self.point.gradient)
 
     def minimize(self, budget: int) -> bool:
@@ -108,6 +110,7 @@ class _Stage:
             if self.gradients >= budget or (new := self._search(self._direction(regularization))) is None:
                 return False
             self.point, pair = new, (new.m - old.m, new.gradient - old.gradient)
+            self.history.append((self.gradients, new.value))
             self._inverse.add(*pair)
             if (curvature := _misfit_curvature(*pair, regularization)) > 0:
                 self._curvatures.append(curvature)
@@ -155,4 +158,5 @@ def lbfgs(problem: Problem, budget: int) -> dict[str, Any]:
             break
         problem = problem.next_stage(stage.point.m)
     figures = {"converged": converged, "products": 0, "gradients": gradients, "objective": float(stage.point.value)}
+    figures["cost_to_near"] = gradients - stage.gradients + cost_to_near(stage.history)
     return figures | {"seconds": time.perf_counter() - clock, "unknowns": len(problem.truth)}

@@ -1,0 +1,164 @@
+"""The user's problem, and the optimizer's view of it: in tree order, checked, and split into misfit and penalty."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from petsc_h2.api.checks import real_array
+from petsc_h2.api.workspace import Workspace
+from petsc_h2.backend.base import Array
+from petsc_h2.backend.devices import to_host
+from petsc_h2.model.scales import units_shown_by
+from petsc_h2.precondition.system import System
+
+
+class Problem(Protocol):
+    """What `minimize` and `Tao` make of their callers' functions. Vectors are this rank's rows, on the host.
+
+    Attributes:
+        penalty: a term of the objective, or None.
+        has_products: whether `linearize` can give the whole Hessian.
+        precision: the rounding unit of the results so far, as far as their types show it.
+    """
+
+    penalty: Any
+    has_products: bool
+    precision: float
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def rounded(self, m: np.ndarray) -> np.ndarray:
+        """The nearest point that the functions can be given."""
+
+    def evaluate(self, m: np.ndarray) -> tuple[float, np.ndarray]:
+        """The objective and its gradient, which need not be finite."""
+
+    def linearize(self, m: np.ndarray, whole: bool) -> tuple[Any, Any]:
+        """The whole Hessian if that is wanted, and its sparse part. Either may be None."""
+
+
+class Point(NamedTuple):
+    """A point with the two parts of the objective there, and their gradients. With no penalty, all is misfit."""
+
+    x: Array
+    misfit: float
+    misfit_gradient: Array
+    penalty: float
+    penalty_gradient: Array
+
+
+class Objective:
+    """Evaluates a `Problem` for the optimizer. All methods are collective.
+
+    Attributes:
+        weight: the factor on the penalty.
+        units: ``(rows,)``. Steps are measured by ``x · units``, and gradients by ``g / units``.
+        evaluations: how many gradients it has asked for.
+    """
+
+    def __init__(self, problem: Problem, space: Workspace, start: np.ndarray) -> None:
+        self.problem, self.space, self.communicator = problem, space, space.communicator
+        self.weight, self.evaluations = 1.0, 0
+        if (evaluated := self._evaluate(start)) is None:
+            raise ValueError("the objective or its gradient is NaN or infinite at the start; start where it is defined")
+        self.first_system = self._system(start, whole=False)
+        self.tree = self.first_system.partition.tree
+        self.first_point = self._split(start, *evaluated)
+        self.lower, self.upper = self.enter(problem.lower), self.enter(problem.upper)
+        self.has_bounds = self.communicator.any(np.isfinite([problem.lower, problem.upper]).any())
+        self.units = self.tree.backend.asarray(units_shown_by(self.first_system.exact))
+
+    def enter(self, rows: np.ndarray) -> Array:
+        return self.tree.from_user(self.tree.backend.asarray(rows[:, None].copy()))[:, 0]
+
+    def leave(self, x: Array) -> np.ndarray:
+        return to_host(self.tree.to_user(x[:, None]))[:, 0]
+
+    def at(self, x: Array) -> Point | None:
+        """The nearest feasible point, evaluated, or None where the objective is not defined."""
+        m = self.problem.rounded(self.leave(self.clipped(x)))
+        evaluated = self._evaluate(m)
+        return evaluated and self._split(m, *evaluated)
+
+    def penalty_at(self, x: Array) -> tuple[float, Array]:
+        """The penalty and its gradient, with no weight."""
+        if self.problem.penalty is None:
+            return 0.0, np.zeros_like(x)
+        m = self.leave(x)
+        with self.communicator.agree():
+            value, gradient = self.problem.penalty.value_and_gradient(m)
+            gradient = to_host(real_array(gradient, "the penalty's gradient"))
+            if gradient.shape != m.shape:
+                raise ValueError(f"the penalty's gradient has shape {gradient.shape}; return this rank's {len(m)} rows")
+        return float(value), self.enter(gradient)
+
+    def system(self, x: Array, whole: bool) -> System:
+        """The sparse part at `x`, with no weight, and with `whole` the Hessian too."""
+        return self._system(self.leave(x), whole)
+
+    def value(self, point: Point) -> float:
+        return point.misfit + self.weight * point.penalty
+
+    def gradient(self, point: Point) -> Array:
+        return point.misfit_gradient + self.weight * point.penalty_gradient
+
+    def free(self, x: Array, gradient: Array) -> Array:
+        """The mask of the rows in which the gradient does not push against a bound."""
+        return ~(((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0)))
+
+    def projected_gradient(self, point: Point) -> Array:
+        gradient = self.gradient(point)
+        return gradient * self.free(point.x, gradient)
+
+    def steepness(self, point: Point) -> float:
+        """The norm of the projected gradient, in the `units`."""
+        return self.norm(self.projected_gradient(point) / self.units)
+
+    def clipped(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def dot(self, left: Array, right: Array) -> float:
+        return float(self.communicator.sum(left @ right))
+
+    def largest(self, x: Array) -> float:
+        return float(self.communicator.max(np.abs(x).max() if len(x) else 0.0))
+
+    def norm(self, x: Array) -> float:
+        """The 2-norm, even where its square would overflow."""
+        scale = self.largest(x) or 1.0
+        return scale * math.sqrt(self.dot(x / scale, x / scale))
+
+    def length(self, step: Array) -> float:
+        """The measure of the trust region. A nonlinearity is local, so that is the largest move of an unknown."""
+        return self.largest(self.units * step)
+
+    def _evaluate(self, m: np.ndarray) -> tuple[float, np.ndarray] | None:
+        self.evaluations, self._last = self.evaluations + 1, m
+        with self.communicator.agree():
+            value, gradient = self.problem.evaluate(m.copy())
+        return (
+            None
+            if self.communicator.any(not (math.isfinite(value) and np.isfinite(gradient).all()))
+            else (value, gradient)
+        )
+
+    def _split(self, m: np.ndarray, value: float, gradient: np.ndarray) -> Point:
+        penalty, pull = self.penalty_at(x := self.enter(m))
+        if self.communicator.any(not (math.isfinite(penalty) and np.isfinite(pull).all())):
+            raise ValueError("the penalty is NaN or infinite where the objective is not; it must be a term of that")
+        return Point(x, value - penalty, self.enter(gradient) - pull, penalty, pull)
+
+    def _system(self, m: np.ndarray, whole: bool) -> System:
+        penalty, hessian, sparse = self.problem.penalty, None, None
+        # The user's Hessian may take the PDE's state from the last evaluation.
+        if (whole or penalty is None) and self.communicator.any(not np.array_equal(m, self._last)):
+            self._evaluate(m)
+        with self.communicator.agree():
+            if whole or penalty is None:
+                hessian, sparse = self.problem.linearize(m.copy(), whole)
+            if penalty is not None and sparse is None:
+                sparse = penalty.hessian(m)
+        return self.space.system(hessian, sparse, len(m))

@@ -1,0 +1,197 @@
+"""The loop of the optimizer: propose a step, evaluate it, judge it, and learn from it.
+
+Steps take no product of the Hessian, except where products exist and pay. That is so if nothing is known of the
+Hessian, or if its sparse part turns out to vary with no penalty to say how, or to be no part of it.
+"""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from petsc_h2.api.workspace import Workspace
+from petsc_h2.backend.devices import to_host
+from petsc_h2.model.snapshot import Snapshot
+from petsc_h2.optimize.discrepancy import Discrepancy
+from petsc_h2.optimize.newton import Newton
+from petsc_h2.optimize.objective import Objective, Point, Problem
+from petsc_h2.optimize.penalties import check_penalty
+from petsc_h2.optimize.progress import Ending, Progress, Proposal
+from petsc_h2.optimize.quasi_newton import QuasiNewton
+
+_PAIRS = 200  # older ones are of a Hessian that has moved, and each costs two solves whenever the model is factored
+_SAME_VALUE = 1e-5  # a stored run is of this objective if its value comes again to this share
+_OTHER_UNITS = 1e3  # unknowns whose gradients are this many times smaller than the others' are in other units
+
+
+class Optimizer:
+    """One minimization, which its caller drives and stops. All methods are collective.
+
+    Attributes:
+        point: the best so far.
+        first_norm: that of the first projected gradient.
+        gtol: that at which the caller will stop, so that no Newton step aims far below.
+    """
+
+    def __init__(self, problem: Problem, space: Workspace, start: np.ndarray, misfit: float | None) -> None:
+        with space.communicator.agree():
+            _check(problem.penalty, misfit)
+        start = problem.rounded(np.clip(start, problem.lower, problem.upper))
+        self._space, self.gtol = space, 0.0
+        self._discrepancy = None if misfit is None else Discrepancy(misfit)
+        stored = space.stored_run(len(start))
+        resumed = _resumed(problem, space, start, stored) if stored else None
+        self.objective = objective = resumed or Objective(problem, space, start)
+        self.point: Point = objective.first_point
+        first = Point(**stored["start"]) if stored and resumed else self.point
+        self.first_norm = objective.norm(objective.projected_gradient(first))
+        self.progress = Progress(objective, first)
+        self._descent: QuasiNewton | Newton
+        if self._may_use_products and not (objective.first_system.has_exact and space.settings.adaptive):
+            self._descent = Newton(objective)
+        else:
+            self._descent = self._quasi_newton()
+        if stored and resumed:
+            objective.weight = stored["weight"] if misfit is not None else 1.0
+            self.progress.restart(self.point)
+            if stored["descent"] and isinstance(self._descent, QuasiNewton):
+                self._descent.restore(stored["descent"])
+
+    @property
+    def ending(self) -> Ending | None:
+        """Why no further step is possible, or None."""
+        return Ending.UNREACHABLE if self._discrepancy and self._discrepancy.is_unreachable else self.progress.ending
+
+    @property
+    def has_weight(self) -> bool:
+        """Whether the weight of the penalty is final. Until then a small gradient means nothing."""
+        return self._discrepancy is None or self._discrepancy.is_met
+
+    @property
+    def gradient_norm(self) -> float:
+        return self.objective.norm(self.objective.projected_gradient(self.point))
+
+    @property
+    def uses_products(self) -> bool:
+        return isinstance(self._descent, Newton)
+
+    def meets(self, gtol: float) -> bool:
+        return self.has_weight and self.gradient_norm <= gtol
+
+    def is_converged(self, reduction: float) -> bool:
+        """The test for a caller with no tolerance, which holds in any units.
+
+        The gradient has fallen by that factor. That proves little after a far start, or if a few unknowns outweigh the
+        others. So the last step must also have been slight, and each entry of the gradient must have fallen.
+        """
+        objective, progress = self.objective, self.progress
+        steepness = objective.steepness(self.point)
+        if not self.has_weight or not steepness:
+            return self.has_weight
+        if steepness > reduction * objective.steepness(progress.start) or not progress.has_settled:
+            return progress.ending is Ending.NOISE
+        return not objective.communicator.any(progress.unsettled(self.point).any())
+
+    def advance(self) -> bool:
+        """Spend one gradient, and return whether the point has moved."""
+        objective, point, descent = self.objective, self.point, self._descent
+        proposal = descent.propose(point, self.gtol) if isinstance(descent, Newton) else self._weighed(descent)
+        trial = objective.at(point.x + proposal.step)
+        verdict = self.progress.judge(point, proposal, trial)
+        descent.learn(point, trial, verdict)
+        if trial is not None and verdict.is_accepted:
+            self.point = trial
+        self._change_method()
+        self._space.keep_run(self._snapshot)
+        return verdict.is_accepted
+
+    @property
+    def _may_use_products(self) -> bool:
+        return self.objective.problem.has_products and self._discrepancy is None
+
+    def _quasi_newton(self) -> QuasiNewton:
+        self._space.preconditioner.update(self.objective.first_system)
+        learned = self._space.preconditioner.learn(0)
+        learned.memory.capacity = self._space.settings.recycle or min(learned.memory.capacity, _PAIRS)
+        return QuasiNewton(self.objective, learned)
+
+    def _weighed(self, descent: QuasiNewton) -> Proposal:
+        """The next step, after any move of the weight."""
+        objective, point = self.objective, self.point
+        proposal = descent.propose(point)
+        if self._discrepancy is None:
+            return proposal
+        change = proposal.misfit_change
+        factor = self._discrepancy.factor(objective.weight, point.misfit, change, lambda: descent.model.rate(point))
+        if factor == 1:
+            return proposal
+        objective.weight *= factor
+        self._space.monitor.say(f"the misfit is {point.misfit:.6g}, so the weight moves to {objective.weight:.4g}")
+        self.progress.restart(point)
+        return descent.propose(point)
+
+    def _change_method(self) -> None:
+        """Turn to products, or to other units, if the steps so far call for that."""
+        descent, progress = self._descent, self.progress
+        if not isinstance(descent, QuasiNewton):
+            return
+        if self._may_use_products and (descent.is_unfit or progress.ending is Ending.STALL):
+            self._space.monitor.say("products of the Hessian pay here, so the steps are now Newton's")
+            self._descent = Newton(self.objective)
+        elif (progress.has_settled or progress.ending in (Ending.NOISE, Ending.STALL)) and self._rescale():
+            self._space.monitor.say("some unknowns are in far other units, so the learning starts again in those")
+            self._space.preconditioner.learned = None
+            self._descent = self._quasi_newton()
+        else:
+            return
+        progress.restart(self.point)
+
+    def _rescale(self) -> bool:
+        """Give the unknowns that are left behind the units that their gradients show, and return whether any were."""
+        objective, total = self.objective, self.objective.communicator.sum
+        gradient = np.abs(objective.projected_gradient(self.point))
+        sizes = np.maximum(self.progress.ranges, gradient) / objective.units
+        behind = self.progress.unsettled(self.point) & (sizes < objective.largest(sizes) / _OTHER_UNITS)
+        if not (count := total(int(behind.sum()))):
+            return False
+        usual = math.exp(total(np.log(sizes[behind]).sum()) / count)
+        behind |= sizes < math.sqrt(usual * objective.largest(sizes))
+        objective.units = objective.units * np.where(behind, usual / objective.largest(sizes), 1.0)
+        return True
+
+    def _snapshot(self) -> Snapshot:
+        descent = self._descent.snapshot() if isinstance(self._descent, QuasiNewton) else None
+        reached = {"x": self.point.x, "value": self.point.misfit + self.point.penalty}
+        return {"start": self.progress.start._asdict(), **reached, "weight": self.objective.weight, "descent": descent}
+
+
+def _resumed(problem: Problem, space: Workspace, start: np.ndarray, stored: Snapshot) -> Objective | None:
+    """The objective from where a stored run had got to, if that had this start and this objective.
+
+    Finding out costs a gradient.
+    """
+    assert space.partition is not None
+    old_start, reached = (to_host(space.partition.tree.to_user(x)) for x in (stored["start"]["x"], stored["x"]))
+    is_outside = ((reached < problem.lower) | (reached > problem.upper)).any()
+    if space.communicator.any(is_outside or not np.allclose(old_start, start, rtol=_SAME_VALUE, atol=0)):
+        return None
+    objective = Objective(problem, space, problem.rounded(reached))
+    if not math.isclose(objective.value(objective.first_point), stored["value"], rel_tol=_SAME_VALUE):
+        return None
+    space.monitor.say(f"going on from the point in {space.settings.state}")
+    return objective
+
+
+def _check(penalty: Any, misfit: Any) -> None:
+    if penalty is not None:
+        check_penalty(penalty)
+    if not (misfit is None or (isinstance(misfit, Real) and 0 < float(misfit) < math.inf)):
+        raise ValueError(f"misfit is {misfit!r}, but must be a positive number, or None")
+    if misfit is not None and penalty is None:
+        raise ValueError(
+            "a misfit can be reached only by scaling a penalty; pass minimize the option penalty, "
+            "or call petsc_h2.attach(tao, penalty=...)"
+        )

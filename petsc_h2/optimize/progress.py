@@ -1,0 +1,180 @@
+"""Whether a step is accepted, and whether the iteration is at its end. No test here depends on units.
+
+The trapezoidal rule on the two gradients gives the change of a quadratic exactly. So its *discrepancy* from the true
+change measures the cubic term, and falls with the cube of the step. One that does not fall so is noise, or the error of
+a wrong gradient. Within that noise the slopes decide, as in Hager and Zhang (SIAM J. Optim. 16, 2005).
+"""
+
+from __future__ import annotations
+
+import math
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from petsc_h2.backend.base import Array
+from petsc_h2.optimize.objective import Objective, Point
+
+ARMIJO = 1e-4  # the share of the predicted fall that a step must achieve
+_ROUNDINGS = 1e3  # a change of the objective below this many roundings may be noise, as solves amplify those
+_MOST_NOISE = 1e-4  # of the objective; a larger discrepancy is never put down to noise
+_HIDDEN_CUBIC = 0.005  # what the cubic term's share counts for where noise hides it
+_SKEW = 0.1  # two short steps whose gradients are further than this from one symmetric Hessian show noise in those
+# The iteration gives up after so many trials that have each met an obstacle, or so many that have just not progressed.
+_PATIENCE, _LONG_PATIENCE = 10, 200
+# A step is slight if it changes the point and the objective by less than these shares.
+_SLIGHT_MOVE, _SLIGHT_FALL = 1e-3, 1e-10
+_VANISHED = 1e-24  # an objective that tends to zero is level once it changes by this share of its whole fall
+_SETTLED = 1e-2  # of the range that an entry of the gradient has had; a larger entry has not converged
+_RUNAWAY = 1e30  # no unknown of a sound problem grows by this factor, and single precision would soon overflow
+
+
+class Ending(Enum):
+    """Why no further step is possible."""
+
+    NOISE = "The point is as good as the rounding error in the objective and its gradient allows."
+    MISMATCH = (
+        "The objective does not fall along its gradient. Either the gradient is not quite that of the objective, which "
+        "finite differences will show; or the objective is not smooth, or is very noisy."
+    )
+    DOMAIN = "The steps end where the objective is NaN or infinite; give bounds that keep the point away from there."
+    STALL = "The steps no longer lower the objective or its gradient; scale the unknowns alike, or give the Hessian."
+    RUNAWAY = "The point runs away, so the objective seems to have no lower bound; check its sign, or add bounds."
+    UNREACHABLE = "No weight of the penalty gives the misfit that was asked for; check the noise level of the data."
+
+
+class Proposal(NamedTuple):
+    step: Array
+    is_restricted: bool  # whether something other than the model has set its length
+    misfit_change: float  # as the model predicts it, or NaN
+
+
+class Verdict(NamedTuple):
+    is_accepted: bool
+    length: float  # of the step
+    cubic: float  # the share of the cubic term in the change of the objective, beside the quadratic one
+    shortening: float  # the factor on the step that leads to the minimum of a parabola
+    rejections: int  # in a row
+
+
+class Progress:
+    """The record of one minimization. All methods are collective.
+
+    Attributes:
+        ending: why the iteration can go no further, or None.
+        has_settled: whether the last accepted step hardly changed the point or the objective.
+    """
+
+    def __init__(self, objective: Objective, start: Point) -> None:
+        self._objective, self.start = objective, start
+        self._noise = 0.0  # that the discrepancies have shown
+        self._last = math.inf, math.inf  # the length and the discrepancy of the last trial
+        self._pair = 0 * start.x, 0 * start.x  # its step, and the change of the gradient
+        self._rejections = 0
+        self._extents = np.abs(start.x)  # the largest size of each unknown so far
+        self._gradients = objective.gradient(start), objective.gradient(start)  # the least and the largest entries
+        self.restart(start)
+
+    def restart(self, point: Point) -> None:
+        """Measure progress from this point, as the objective has another weight or the steps another method."""
+        self._best = self._mark = self._objective.value(point)
+        self._least = self._objective.steepness(point)
+        self._idle: list[Ending] = []  # what each trial since the last progress has met
+        self.ending: Ending | None = None
+        self.has_settled = False
+        self._include(self._objective.gradient(point))
+
+    def judge(self, point: Point, proposal: Proposal, trial: Point | None) -> Verdict:
+        objective = self._objective
+        step = proposal.step if trial is None else trial.x - point.x
+        length = objective.length(step)
+        is_short = length <= _SLIGHT_MOVE * objective.length(point.x)
+        if trial is None:
+            self._rejections += 1
+            self._note(Ending.DOMAIN if is_short or self._rejections > 3 * _PATIENCE else Ending.STALL)
+            return Verdict(False, length, math.inf, 0.25, self._rejections)
+        before, after = objective.gradient(point), objective.gradient(trial)
+        self._include(after)
+        slope, value, reached = objective.dot(before, step), objective.value(point), objective.value(trial)
+        by_slopes = (slope + objective.dot(after, step)) / 2
+        cubic = self._cubic(point, trial, length)
+        noise, is_smooth = self.noise(point), self._is_smooth(step, after - before)
+        change = by_slopes if abs(reached - value - by_slopes) <= noise else reached - value
+        is_accepted = change < ARMIJO * min(slope, 0.0) and reached <= self._best + noise
+        self._rejections = 0 if is_accepted else self._rejections + 1
+        if is_accepted:
+            self.has_settled = not proposal.is_restricted and self._is_slight(point, trial, -change)
+            self._best, self._extents = min(self._best, reached), np.maximum(self._extents, np.abs(trial.x))
+        if is_accepted and (reached < self._mark - noise or objective.steepness(trial) < self._least / 2):
+            self._mark, self._least, self._idle = reached, min(self._least, objective.steepness(trial)), []
+        elif by_slopes < 0 and reached > self._best + noise:
+            self._note(Ending.MISMATCH if is_short or is_smooth or self._rejections > _PATIENCE else Ending.STALL)
+        else:
+            self._note(Ending.STALL if is_smooth or abs(change) > 100 * noise else Ending.NOISE)
+        if is_accepted and objective.largest(trial.x) > _RUNAWAY * max(objective.largest(self.start.x), 1.0):
+            self.ending = Ending.RUNAWAY
+        shortening = float(np.clip(-slope / (2 * (change - slope) or 1.0), 1e-3, 0.5))
+        return Verdict(is_accepted, length, cubic, shortening, self._rejections)
+
+    def noise(self, point: Point) -> float:
+        """The change of the objective that means nothing."""
+        rounding = _ROUNDINGS * self._objective.problem.precision
+        return max(self._noise, min(rounding, _MOST_NOISE / 10) * abs(self._objective.value(point)))
+
+    def unsettled(self, point: Point) -> Array:
+        """The mask of the unknowns whose gradient has hardly fallen, as happens to those in far smaller units."""
+        gradient = np.abs(self._objective.projected_gradient(point))
+        matters = (self.start.x == 0) | (gradient * np.abs(point.x) > self.noise(point))
+        return matters & (gradient > _SETTLED * self.ranges)
+
+    @property
+    def ranges(self) -> Array:
+        """How far each entry of the gradient has varied."""
+        return self._gradients[1] - self._gradients[0]
+
+    def _include(self, gradient: Array) -> None:
+        self._gradients = np.minimum(self._gradients[0], gradient), np.maximum(self._gradients[1], gradient)
+
+    def _cubic(self, point: Point, trial: Point, length: float) -> float:
+        """The share of the misfit's cubic term. It also measures the noise."""
+        objective, step = self._objective, trial.x - point.x
+        pulls = objective.dot(point.misfit_gradient + trial.misfit_gradient, step)
+        discrepancy = abs(trial.misfit - point.misfit - pulls / 2)
+        (last_length, last_discrepancy), self._last = self._last, (length, discrepancy)
+        most = max(_MOST_NOISE * abs(objective.value(point)), _MOST_NOISE**3 * abs(objective.value(self.start)))
+        if 0 < length <= last_length / 2 and last_discrepancy * (length / last_length) ** 1.5 < discrepancy <= most:
+            self._noise = max(self._noise, 3 * discrepancy)
+        elif discrepancy < self._noise / 10:
+            self._noise /= 2
+        bend = abs(objective.dot(trial.misfit_gradient - point.misfit_gradient, step))
+        bend += objective.weight * abs(objective.dot(trial.penalty_gradient - point.penalty_gradient, step))
+        cubic = 2 * discrepancy / (bend or math.inf)
+        return min(cubic, _HIDDEN_CUBIC) if discrepancy <= self.noise(point) else cubic
+
+    def _is_smooth(self, step: Array, image: Array) -> bool:
+        """Whether this pair and the last fit one positive definite Hessian, which noisy gradients do not."""
+        dot, (last_step, last_image) = self._objective.dot, self._pair
+        self._pair = step, image
+        curvatures = dot(step, image), dot(last_step, last_image)
+        skew = abs(dot(step, last_image) - dot(last_step, image))
+        return min(curvatures) > 0 and skew < _SKEW * math.sqrt(curvatures[0]) * math.sqrt(curvatures[1])
+
+    def _note(self, cause: Ending) -> None:
+        self._idle.append(cause)
+        obstacles = [each for each in self._idle if each is not Ending.STALL]
+        if len(obstacles) >= _PATIENCE:
+            self.ending = next((e for e in (Ending.DOMAIN, Ending.MISMATCH) if obstacles.count(e) > 2), Ending.NOISE)
+        elif len(self._idle) >= _LONG_PATIENCE:
+            self.ending = Ending.STALL
+
+    def _is_slight(self, before: Point, after: Point, fall: float) -> bool:
+        objective = self._objective
+        value, first = objective.value(after), objective.value(self.start)
+        if fall > max(_SLIGHT_FALL * abs(value), self.noise(after), _VANISHED * abs(first - value)):
+            return False
+        # Each entry has its own units. Its minimum may be at zero, and a field's zeros have its usual size.
+        sizes = np.abs(after.x)
+        usual = objective.communicator.sum((sizes * objective.units).sum()) / objective.tree.n / objective.units
+        extents = np.maximum(np.maximum(sizes, _SLIGHT_MOVE * self._extents), usual)
+        return not objective.communicator.any((np.abs(after.x - before.x) > _SLIGHT_MOVE * extents).any())
