@@ -86,7 +86,7 @@ class Proximal:
             sparse = sparse + SparseTerm.of_diagonal(objective.tree, self._damping * objective.units**2)
         known = objective.first_system.known
         known = replace(known, sparse=sparse, has_sparse=known.has_sparse or self._damping > 0, free=free)
-        self._learned.update(replace(known, is_exact=self.is_exact, units=objective.units), wants_splines=True)
+        self._learned.update(replace(known, is_exact=self.is_exact, units=objective.units))
 
     def _line_search(
         self, point: Point, step: Array, newton: Array, slope: Array, value: float

@@ -36,15 +36,13 @@ class Secants:
         own = objective.dot(step, image)
         self.doubts = self.doubts + 1 if own < -_EXCESS * abs(own + known) else 0
         if own > 0:
-            step, image = self._conjugated(step, image, own + known)
+            direction, rest = self._conjugated(step, image, own + known)
         else:
-            self.run = 0
             if learned.known.is_exact or own + known <= 0:  # BFGS cannot hold that, but the next step must be longer
                 image = _SOFTER * guess(step) if learned.memory else 0 * step
-        if (curvature := objective.dot(step, image + sparse(step))) > 0:
-            step, image = step / math.sqrt(curvature), image / math.sqrt(curvature)
-            learned.observe(step, image + learned.known.times(step[:, None])[:, 0])
-            learned.update(learned.known, wants_splines=True)
+            direction, rest, self.run = step, image, 0
+        if (curvature := objective.dot(direction, rest + sparse(direction))) > 0:
+            learned.observe_step((step, image), (direction / math.sqrt(curvature), rest / math.sqrt(curvature)))
             self.run += 1
 
     def _conjugated(self, step: Array, image: Array, whole: float) -> tuple[Array, Array]:

@@ -6,6 +6,8 @@ It is told pairs, and answers solves and products. It has no loop of its own, an
 
 from __future__ import annotations
 
+from collections import deque
+
 import numpy as np
 
 from petsc_h2.backend.base import Array
@@ -45,20 +47,18 @@ class LearnedHessian:
         self.selector = Selector(known, monitor, self.tuning)
         self._seen = self._reviewed = self._begun = 0  # counts of pairs: in all, at the last review and at `update`
         self._corrected: Corrected | None = None
+        self._steps: deque[tuple[Array, Array]] = deque(maxlen=self.tuning.window // 2)  # see `observe_step`
         self._low_rank: Operator | None = None  # what replaces its inverse for the rest of this batch
         self._marks: list[float] = []  # the score of the splines at each review of this batch
 
-    def update(self, known: Known, wants_splines: bool = False) -> None:
-        """Go on to another Hessian, or to another solve with the same one. The pairs so far now correct the model.
-
-        Splines wait for a long solve, unless a caller that has no solves `wants_splines`.
-        """
+    def update(self, known: Known) -> None:
+        """Go on to another Hessian, or to another solve with the same one. The pairs so far now correct the model."""
         changed = not known.equals(self.known)
         if self.memory.close() or changed:
             self._corrected = None
         # A factor that is about to go first serves a last fit.
         if self._is_due() or (changed and self._seen > self._reviewed and self.selector.is_factored):
-            self._review(wants_splines)
+            self._review()
         if changed:
             self.known = known
             self.selector.follow(known)
@@ -69,6 +69,7 @@ class LearnedHessian:
 
         The pairs up to the next `update` must be of one Hessian, and conjugate to each other.
         """
+        self._steps.clear()
         self.memory.add(direction, image - self.known.times(direction[:, None])[:, 0])
         self._seen += 1
         steps = self._seen - self._begun
@@ -78,6 +79,17 @@ class LearnedHessian:
         if outdated or (self._is_due() and not (self._low_rank and self._has_met_gaps())):
             self._review()
             self._low_rank = self._low_rank_inverse()
+
+    def observe_step(self, step: tuple[Array, Array], conjugated: tuple[Array, Array]) -> None:
+        """Learn from a step and its image under ``B``, which is a batch of its own, as the Hessian moves with each.
+
+        The memory gets the pair that is `conjugated` to the ones before, at unit curvature. The fit also gets the step
+        itself, since what conjugation leaves of it shows only where the model is worst.
+        """
+        self.memory.add(*conjugated)
+        self._steps.append(step)
+        self._seen += 1
+        self.update(self.known)
 
     def adopt(self, sampled: Approximation) -> None:
         """Take a compression of ``B`` as a model."""
@@ -142,12 +154,18 @@ class LearnedHessian:
         wanted = 1 if self._seen <= steps else max(steps, self.tuning.review_share * self._seen)
         return self._seen - self._reviewed >= wanted
 
-    def _review(self, wants_splines: bool = False) -> None:
+    def _review(self) -> None:
         fresh, self._reviewed = self._seen - self._reviewed, self._seen
-        pairs = Pairs.of(self.known, *(rows[-self.tuning.window :] for rows in self.memory.pairs))
-        if pairs.size:
-            is_long = self._seen - self._begun > self.tuning.long_solve
-            is_long |= wants_splines and pairs.size >= self.tuning.review_steps
+        rows = [each[-self.tuning.window :] for each in self.memory.pairs]
+        is_long = self._seen - self._begun > self.tuning.long_solve
+        if count := min(len(self._steps), len(self.memory)):
+            steps = [np.stack(each[-count:]) for each in zip(*self._steps, strict=True)]
+            is_long = count >= self.tuning.review_steps
+            if SPLINES in self.selector.scores:
+                rows, fresh = [_interleaved(old[-count:], new) for old, new in zip(rows, steps, strict=True)], 2 * fresh
+            else:  # the first fit trusts what two halves of its pairs agree on, so it must not get each step twice
+                rows = steps
+        if (pairs := Pairs.of(self.known, *rows)).size:
             self.selector.review(pairs, min(fresh, pairs.size), is_long)
         # Until the window has filled, the fit is still leaving the last solve's Hessian behind.
         if SPLINES in self.selector.models and (not self._begun or self._seen - self._begun >= self.tuning.window):
@@ -198,3 +216,7 @@ class LearnedHessian:
         self._monitor.say(f"the last {len(dots)} products show Amat − Pmat to {kind}")
         terms = nystrom_terms(self.memory.pairs[1][rows], dots)
         return woodbury(self._communicator, self.selector.fixed[SPARSE].solve, terms)
+
+
+def _interleaved(first: Array, second: Array) -> Array:
+    return np.stack([first, second], axis=1).reshape(2 * len(first), first.shape[1])
