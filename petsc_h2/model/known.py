@@ -64,4 +64,6 @@ class Known:
         flags = [(each.has_sparse, each.singular, each.is_exact, each.free is None) for each in (self, other)]
         if flags[0] != flags[1] or not self.sparse.equals(other.sparse):
             return False
+        if self.units is not other.units:
+            return False
         return self.free is None or not self.partition.tree.communicator.any((self.free != other.free).any())

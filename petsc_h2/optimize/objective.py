@@ -14,6 +14,10 @@ from petsc_h2.backend.devices import to_host
 from petsc_h2.model.scales import units_shown_by
 from petsc_h2.precondition.system import System
 
+# In powers of two: the sizes of gradients that are compared, and a gap among many of them, or among a few.
+_OCTAVES, _GAP, _WIDE_GAP = 128, 4, 16
+_MANY = 32
+
 
 class Problem(Protocol):
     """What `minimize` and `Tao` make of their callers' functions. Vectors are this rank's rows, on the host.
@@ -70,6 +74,8 @@ class Objective:
         self.lower, self.upper = self.enter(problem.lower), self.enter(problem.upper)
         self.has_bounds = self.communicator.any(np.isfinite([problem.lower, problem.upper]).any())
         self.units = self.tree.backend.asarray(units_shown_by(self.first_system.exact))
+        if (learned := space.preconditioner.learned) and learned.known.units is not None:
+            self.units = learned.known.units  # as an earlier run has found them
 
     def enter(self, rows: np.ndarray) -> Array:
         return self.tree.from_user(self.tree.backend.asarray(rows[:, None].copy()))[:, 0]
@@ -134,6 +140,24 @@ class Objective:
     def length(self, step: Array) -> float:
         """The measure of the trust region. A nonlinearity is local, so that is the largest move of an unknown."""
         return self.largest(self.units * step)
+
+    def regroup(self, sizes: Array) -> bool:
+        """Take a wide gap among the `sizes` of the gradient's entries for a change of units. Returns if there is one.
+
+        Sensitivity varies gradually across a field, and leaves no gap.
+        """
+        scaled = to_host(sizes / self.units)
+        octaves = np.clip(np.log2(scaled + 1e-300) - math.log2(self.largest(sizes / self.units) or 1.0), -_OCTAVES, 0)
+        bins, counted = (-octaves).astype(int), octaves > -_OCTAVES
+        counts = self.communicator.sum(np.bincount(bins[counted], minlength=_OCTAVES + 1))
+        filled = np.flatnonzero(counts)
+        groups = np.zeros(len(counts), int)
+        groups[filled[1:]] = np.cumsum(np.diff(filled) > (_GAP if counts.sum() >= _MANY else _WIDE_GAP))
+        if not groups.any():
+            return False
+        means = np.bincount(groups, counts * np.arange(len(counts))) / np.bincount(groups, counts)
+        self.units = self.units * self.tree.backend.asarray(2.0 ** (means[0] - means)[groups[bins]])
+        return True
 
     def _evaluate(self, m: np.ndarray) -> tuple[float, np.ndarray] | None:
         self.evaluations, self._last = self.evaluations + 1, m

@@ -24,7 +24,7 @@ from petsc_h2.optimize.quasi_newton import QuasiNewton
 
 _PAIRS = 200  # older ones are of a Hessian that has moved, and each costs two solves whenever the model is factored
 _SAME_VALUE = 1e-5  # a stored run is of this objective if its value comes again to this share
-_OTHER_UNITS = 1e3  # unknowns whose gradients are this many times smaller than the others' are in other units
+_TRIALS_FOR_UNITS = (1, 2, 4, 8, 16)  # with each, fewer entries of the gradient have been near zero all along
 
 
 class Optimizer:
@@ -41,12 +41,15 @@ class Optimizer:
             _check(problem.penalty, misfit)
         start = problem.rounded(np.clip(start, problem.lower, problem.upper))
         self._space, self.gtol = space, 0.0
+        self._trials, self._stalled_at = 0, math.inf  # the latter is the objective at the last fresh start
         self._discrepancy = None if misfit is None else Discrepancy(misfit)
         stored = space.stored_run(len(start))
         resumed = _resumed(problem, space, start, stored) if stored else None
         self.objective = objective = resumed or Objective(problem, space, start)
         self.point: Point = objective.first_point
         first = Point(**stored["start"]) if stored and resumed else self.point
+        if stored and resumed:
+            objective.units = stored["units"]
         self.first_norm = objective.norm(objective.projected_gradient(first))
         self.progress = Progress(objective, first)
         self._descent: QuasiNewton | Newton
@@ -104,6 +107,7 @@ class Optimizer:
         descent.learn(point, trial, verdict)
         if trial is not None and verdict.is_accepted:
             self.point = trial
+        self._trials += 1
         self._change_method()
         self._space.keep_run(self._snapshot)
         return verdict.is_accepted
@@ -134,37 +138,28 @@ class Optimizer:
         return descent.propose(point)
 
     def _change_method(self) -> None:
-        """Turn to products, or to other units, if the steps so far call for that."""
-        descent, progress = self._descent, self.progress
-        if not isinstance(descent, QuasiNewton):
-            return
-        if self._may_use_products and (descent.is_unfit or progress.ending is Ending.STALL):
-            self._space.monitor.say("products of the Hessian pay here, so the steps are now Newton's")
-            self._descent = Newton(self.objective)
-        elif (progress.has_settled or progress.ending in (Ending.NOISE, Ending.STALL)) and self._rescale():
-            self._space.monitor.say("some unknowns are in far other units, so the learning starts again in those")
-            self._space.preconditioner.learned = None
-            self._descent = self._quasi_newton()
-        else:
+        """Turn to other units, to products, or to a fresh start, if the steps so far call for that."""
+        objective, descent, progress, say = self.objective, self._descent, self.progress, self._space.monitor.say
+        if progress.ending in (Ending.NOISE, Ending.MISMATCH):
+            otherwise = Ending.STALL if progress.ending is Ending.NOISE else Ending.MISMATCH
+            progress.ending = Ending.NOISE if progress.is_in_noise(self.point) else otherwise
+        value = objective.value(self.point)
+        is_stuck = progress.ending is Ending.STALL and value < self._stalled_at - progress.noise(self.point)
+        has_new_units = (is_stuck or self._trials in _TRIALS_FOR_UNITS) and objective.regroup(progress.sizes)
+        if isinstance(descent, QuasiNewton) and self._may_use_products and (descent.is_unfit or is_stuck):
+            say("products of the Hessian pay here, so the steps are now Newton's")
+            self._descent = Newton(objective)
+        elif is_stuck or (has_new_units and not self.uses_products):
+            say(f"{'the steps have stalled' if is_stuck else 'some unknowns are in other units'}, so it learns anew")
+            self._stalled_at, self._space.preconditioner.learned = value if is_stuck else math.inf, None
+            self._descent = Newton(objective) if self.uses_products else self._quasi_newton()
+        elif not has_new_units:
             return
         progress.restart(self.point)
 
-    def _rescale(self) -> bool:
-        """Give the unknowns that are left behind the units that their gradients show, and return whether any were."""
-        objective, total = self.objective, self.objective.communicator.sum
-        gradient = np.abs(objective.projected_gradient(self.point))
-        sizes = np.maximum(self.progress.ranges, gradient) / objective.units
-        behind = self.progress.unsettled(self.point) & (sizes < objective.largest(sizes) / _OTHER_UNITS)
-        if not (count := total(int(behind.sum()))):
-            return False
-        usual = math.exp(total(np.log(sizes[behind]).sum()) / count)
-        behind |= sizes < math.sqrt(usual * objective.largest(sizes))
-        objective.units = objective.units * np.where(behind, usual / objective.largest(sizes), 1.0)
-        return True
-
     def _snapshot(self) -> Snapshot:
         descent = self._descent.snapshot() if isinstance(self._descent, QuasiNewton) else None
-        reached = {"x": self.point.x, "value": self.point.misfit + self.point.penalty}
+        reached = {"x": self.point.x, "units": self.objective.units, "value": self.point.misfit + self.point.penalty}
         return {"start": self.progress.start._asdict(), **reached, "weight": self.objective.weight, "descent": descent}
 
 

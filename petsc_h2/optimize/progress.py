@@ -8,6 +8,7 @@ a wrong gradient. Within that noise the slopes decide, as in Hager and Zhang (SI
 from __future__ import annotations
 
 import math
+from collections import deque
 from enum import Enum
 from typing import NamedTuple
 
@@ -15,10 +16,12 @@ import numpy as np
 
 from petsc_h2.backend.base import Array
 from petsc_h2.optimize.objective import Objective, Point
+from petsc_h2.tree.random import gaussian_columns
 
 ARMIJO = 1e-4  # the share of the predicted fall that a step must achieve
 _ROUNDINGS = 1e3  # a change of the objective below this many roundings may be noise, as solves amplify those
 _MOST_NOISE = 1e-4  # of the objective; a larger discrepancy is never put down to noise
+_NOISY_MOVE = 1e-2  # of the point; nor is that of a longer step
 _HIDDEN_CUBIC = 0.005  # what the cubic term's share counts for where noise hides it
 _SKEW = 0.1  # two short steps whose gradients are further than this from one symmetric Hessian show noise in those
 # The iteration gives up after so many trials that have each met an obstacle, or so many that have just not progressed.
@@ -27,6 +30,9 @@ _PATIENCE, _LONG_PATIENCE = 10, 200
 _SLIGHT_MOVE, _SLIGHT_FALL = 1e-3, 1e-10
 _VANISHED = 1e-24  # an objective that tends to zero is level once it changes by this share of its whole fall
 _SETTLED = 1e-2  # of the range that an entry of the gradient has had; a larger entry has not converged
+# Noise is measured over this share of each unknown, which single precision resolves. A gradient within this factor of
+# it cannot be lowered in the directions of little curvature.
+_PROBE, _OVER_NOISE = 1e-6, 30.0
 _RUNAWAY = 1e30  # no unknown of a sound problem grows by this factor, and single precision would soon overflow
 
 
@@ -53,7 +59,7 @@ class Proposal(NamedTuple):
 class Verdict(NamedTuple):
     is_accepted: bool
     length: float  # of the step
-    cubic: float  # the share of the cubic term in the change of the objective, beside the quadratic one
+    cubic: float  # the cubic term in the change of the objective, over the larger of the first two
     shortening: float  # the factor on the step that leads to the minimum of a parabola
     rejections: int  # in a row
 
@@ -68,8 +74,9 @@ class Progress:
 
     def __init__(self, objective: Objective, start: Point) -> None:
         self._objective, self.start = objective, start
-        self._noise = 0.0  # that the discrepancies have shown
+        self._noise, self._most_noise = 0.0, math.inf  # that the discrepancies have shown, and that a probe allows
         self._last = math.inf, math.inf  # the length and the discrepancy of the last trial
+        self._recent = deque[float](maxlen=4)  # discrepancies
         self._pair = 0 * start.x, 0 * start.x  # its step, and the change of the gradient
         self._rejections = 0
         self._extents = np.abs(start.x)  # the largest size of each unknown so far
@@ -119,36 +126,65 @@ class Progress:
 
     def noise(self, point: Point) -> float:
         """The change of the objective that means nothing."""
-        rounding = _ROUNDINGS * self._objective.problem.precision
-        return max(self._noise, min(rounding, _MOST_NOISE / 10) * abs(self._objective.value(point)))
+        return max(self._noise, self._rounding(point))
+
+    def is_in_noise(self, point: Point) -> bool:
+        """Whether the gradient is not far above its noise, which a second difference shows for two evaluations."""
+        objective, tree = self._objective, self._objective.tree
+        gradient = objective.projected_gradient(point)
+        room = np.minimum(point.x - objective.lower, objective.upper - point.x)
+        sizes = np.maximum(np.abs(point.x), _SLIGHT_MOVE * self._extents)
+        step = np.clip(_PROBE * sizes * gaussian_columns(tree, 1, 0)[:, 0], -room, room)
+        sides = [each for sign in (1, -1) if (each := objective.at(point.x + sign * step))]
+        if len(sides) < 2:
+            return False
+        self._most_noise = _OVER_NOISE * max(self._discrepancy(point, each) for each in sides)
+        self._noise = min(self._noise, self._most_noise)
+        noise = np.abs(sum(objective.gradient(each) - objective.gradient(point) for each in sides))
+        stuck = self.unsettled(point) & (np.abs(gradient) > _OVER_NOISE**2 * noise) & (noise > 0)
+        is_small = objective.steepness(point) <= _OVER_NOISE * objective.norm(noise / objective.units)
+        return is_small and not objective.communicator.any(stuck.any())
 
     def unsettled(self, point: Point) -> Array:
         """The mask of the unknowns whose gradient has hardly fallen, as happens to those in far smaller units."""
         gradient = np.abs(self._objective.projected_gradient(point))
         matters = (self.start.x == 0) | (gradient * np.abs(point.x) > self.noise(point))
-        return matters & (gradient > _SETTLED * self.ranges)
+        return matters & (gradient > _SETTLED * (self._gradients[1] - self._gradients[0]))
 
     @property
-    def ranges(self) -> Array:
-        """How far each entry of the gradient has varied."""
-        return self._gradients[1] - self._gradients[0]
+    def sizes(self) -> Array:
+        """The largest size of each entry of the gradient so far."""
+        return np.maximum(-self._gradients[0], self._gradients[1])
+
+    def _rounding(self, point: Point) -> float:
+        share = min(_ROUNDINGS * self._objective.problem.precision, _MOST_NOISE / 10)
+        return share * abs(self._objective.value(point))
 
     def _include(self, gradient: Array) -> None:
         self._gradients = np.minimum(self._gradients[0], gradient), np.maximum(self._gradients[1], gradient)
 
-    def _cubic(self, point: Point, trial: Point, length: float) -> float:
-        """The share of the misfit's cubic term. It also measures the noise."""
-        objective, step = self._objective, trial.x - point.x
-        pulls = objective.dot(point.misfit_gradient + trial.misfit_gradient, step)
-        discrepancy = abs(trial.misfit - point.misfit - pulls / 2)
+    def _discrepancy(self, point: Point, trial: Point) -> float:
+        pulls = self._objective.dot(point.misfit_gradient + trial.misfit_gradient, trial.x - point.x)
+        return abs(trial.misfit - point.misfit - pulls / 2)
+
+    def _measure_noise(self, point: Point, length: float, discrepancy: float) -> None:
+        objective = self._objective
         (last_length, last_discrepancy), self._last = self._last, (length, discrepancy)
         most = max(_MOST_NOISE * abs(objective.value(point)), _MOST_NOISE**3 * abs(objective.value(self.start)))
-        if 0 < length <= last_length / 2 and last_discrepancy * (length / last_length) ** 1.5 < discrepancy <= most:
+        is_shorter = 0 < length <= min(last_length / 2, _NOISY_MOVE * objective.length(self._extents))
+        if is_shorter and last_discrepancy * (length / last_length) ** 1.5 < discrepancy <= most:
             self._noise = max(self._noise, 3 * discrepancy)
-        elif discrepancy < self._noise / 10:
-            self._noise /= 2
+        # A cubic term may have passed for noise, so the estimate must also be able to fall.
+        self._recent.append(discrepancy)
+        self._noise = min(self._noise, 10 * max(self._recent), 3 * most, self._most_noise)
+
+    def _cubic(self, point: Point, trial: Point, length: float) -> float:
+        """The share of the misfit's cubic term. It also measures the noise."""
+        objective, step, discrepancy = self._objective, trial.x - point.x, self._discrepancy(point, trial)
+        self._measure_noise(point, length, discrepancy)
         bend = abs(objective.dot(trial.misfit_gradient - point.misfit_gradient, step))
         bend += objective.weight * abs(objective.dot(trial.penalty_gradient - point.penalty_gradient, step))
+        bend = max(bend, abs(objective.dot(objective.gradient(point), step)))
         cubic = 2 * discrepancy / (bend or math.inf)
         return min(cubic, _HIDDEN_CUBIC) if discrepancy <= self.noise(point) else cubic
 
@@ -171,10 +207,11 @@ class Progress:
     def _is_slight(self, before: Point, after: Point, fall: float) -> bool:
         objective = self._objective
         value, first = objective.value(after), objective.value(self.start)
-        if fall > max(_SLIGHT_FALL * abs(value), self.noise(after), _VANISHED * abs(first - value)):
+        if fall > max(_SLIGHT_FALL * abs(value), self._rounding(after), _VANISHED * abs(first - value)):
             return False
         # Each entry has its own units. Its minimum may be at zero, and a field's zeros have its usual size.
-        sizes = np.abs(after.x)
-        usual = objective.communicator.sum((sizes * objective.units).sum()) / objective.tree.n / objective.units
-        extents = np.maximum(np.maximum(sizes, _SLIGHT_MOVE * self._extents), usual)
+        scaled = (self._extents * objective.units)[self._extents > 0]
+        logarithms, count = map(objective.communicator.sum, (np.log(scaled).sum(), len(scaled)))
+        usual = _SLIGHT_MOVE * math.exp(logarithms / (count or 1)) / objective.units
+        extents = np.maximum(np.maximum(np.abs(after.x), _SLIGHT_MOVE * self._extents), usual)
         return not objective.communicator.any((np.abs(after.x - before.x) > _SLIGHT_MOVE * extents).any())

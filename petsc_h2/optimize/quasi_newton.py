@@ -19,7 +19,7 @@ from petsc_h2.precondition.learned import LearnedHessian
 
 _CUBIC = 0.1  # the radius aims at this share of a cubic term, and a rejected step with more teaches nothing
 _LEAST_GROWTH, _MOST_GROWTH = 0.3, 2.0  # of the radius over the last step, unless that was almost quadratic
-_DOUBTS = 3  # pairs in a row that show the sparse matrix to be no part of the Hessian
+_DOUBTS = 3  # recent pairs that show the sparse matrix to be no part of the Hessian
 
 
 class QuasiNewton:
@@ -68,14 +68,14 @@ class QuasiNewton:
         self._radius, self._secants.run = snapshot["radius"], snapshot["run"]
 
     def _resize(self, verdict: Verdict) -> None:
-        length, growth = verdict.length, _CUBIC / (verdict.cubic + 1e-9)
+        length, growth, before = verdict.length, _CUBIC / (verdict.cubic + 1e-9), self._radius or math.inf
         if not math.isfinite(verdict.cubic) or (growth < 1 and not verdict.is_accepted and not self._learned.memory):
             self._radius = verdict.shortening * length
             return
         aim = length * float(np.clip(growth, _LEAST_GROWTH, np.clip(growth / 10, _MOST_GROWTH, 100)))
         self._radius = aim if growth < 1 or self._radius is None else max(self._radius, aim)
         if not verdict.is_accepted and (growth < 10 or verdict.rejections > 2):
-            self._radius = min(self._radius, 0.7 * length)
+            self._radius = min(self._radius, 0.7 * min(length, before))
 
     def _follow_sparse(self, point: Point) -> None:
         """Ask for the sparse part again. That may cost the setup of a Hessian, so it is rare until it changes."""
