@@ -106,6 +106,8 @@ def _run(name: str, application: ModuleType, arguments: argparse.Namespace) -> i
     jobs = [job for job in ("study", "uncertainty") if settings.get(job)]
     if len(jobs) > 1:
         raise ValueError("--study and --uncertainty are two jobs; choose one")
+    if jobs and (settings.get("discrepancy") or settings.get("newton")):
+        raise ValueError(f"--discrepancy and --newton have no meaning with --{jobs[0]}; drop them")
     if "uncertainty" not in jobs and (settings.get("prior_length") or settings.get("prior_deviation")):
         raise ValueError("--prior-length and --prior-deviation are those of --uncertainty; add that")
     results = Results.at(arguments.output, "_".join([name, *jobs]), settings)
@@ -134,7 +136,7 @@ def _parser(name: str, description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=f"petsc-h2 {name}",
         description=description,
-        epilog="Options with one dash go to PETSc, such as -tao_monitor or -tao_nls_pc_h2_rtol 1e-3. "
+        epilog="Options with one dash go to PETSc, such as -tao_monitor or -tao_h2_state FILE. "
         f"Applications: {', '.join(APPLICATIONS)}.",
         add_help=False,
         allow_abbrev=False,

@@ -39,7 +39,7 @@ _OTHER: dict[str, Any] = {
 
 
 def _inversion(problem: Any) -> int:
-    return scoreboard.cost(scoreboard.newton(problem))
+    return scoreboard.cost(scoreboard.by_tao(problem))
 
 
 def _costs(problems: dict[str, Callable[[], int]], tuning: Tuning) -> tuple[dict[str, int], float]:

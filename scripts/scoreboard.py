@@ -8,7 +8,6 @@ from __future__ import annotations
 import argparse
 import importlib
 import json
-import math
 import os
 import sys
 import time
@@ -28,7 +27,7 @@ from petsc_h2.precondition.learned import LearnedHessian
 from petsc_h2_apps.common import rivals
 from petsc_h2_apps.common.arguments import positive
 from petsc_h2_apps.common.distribute import on_first_rank
-from petsc_h2_apps.common.inversion import invert
+from petsc_h2_apps.common.inversion import Method, invert
 from petsc_h2_apps.common.newton import choose_h2, compile_kernels
 
 SIZES = {
@@ -38,11 +37,12 @@ SIZES = {
     "maxwell": "--preset medium",
     "minimal_surface": "",
 } | dict.fromkeys(HELD_OUT, "")
-OURS, LBFGS, TAO_LBFGS, TIGHT = "H2", "L-BFGS on R + μI", "L-BFGS", ", no EW"
+OPTIMIZER, OURS, LBFGS, TAO_LBFGS, TIGHT = "H2 optimizer", "H2", "L-BFGS on R + μI", "L-BFGS", ", no EW"
 _TUNINGS = {
+    OPTIMIZER: Tuning(),
+    f"{OPTIMIZER}, no H² matrix": Tuning(splines=False),
     OURS: Tuning(),
     f"{OURS}, recycling alone": Tuning(splines=False),
-    f"{OURS}, no structured update": Tuning(structured=False),
 }
 _OTHERS = rivals.PRECONDITIONERS
 METHODS = [*_TUNINGS, *_OTHERS, LBFGS, TAO_LBFGS, *(name + TIGHT for name in (OURS, *_OTHERS))]
@@ -87,12 +87,13 @@ def _solve(problem: Any, method: str, budget: int) -> dict[str, Any]:
         return rivals.lbfgs(problem, budget) | {"budget": budget}
     name = method.removesuffix(TIGHT)
     LearnedHessian.tuning = _TUNINGS.get(name, Tuning())
-    return newton(problem, choose_h2 if name in _TUNINGS else _OTHERS.get(name), budget, name == method)
+    ours = Method.OPTIMIZER if name.startswith(OPTIMIZER) else choose_h2
+    return by_tao(problem, ours if name in _TUNINGS else _OTHERS.get(name, Method.LBFGS), budget, name == method)
 
 
-def newton(problem: Any, choose_pc: Any = choose_h2, budget: int = 2000, inexact: bool = True) -> dict[str, Any]:
+def by_tao(problem: Any, method: Any = choose_h2, budget: int = 2000, inexact: bool = True) -> dict[str, Any]:
     PETSc.Options()["tao_ksp_ew"] = inexact
-    outcome = invert(problem, choose_pc, budget, say=lambda line: None)
+    outcome = invert(problem, method, budget, say=lambda line: None)
     return outcome.figures() | {"unknowns": len(outcome.problem.truth), "budget": budget}
 
 
@@ -103,42 +104,40 @@ def cost(figures: dict[str, Any]) -> int:
 
 def stands(saved: dict[str, Any] | None, budget: int) -> bool:
     """Whether a solve with this budget would end as the saved one did."""
-    if saved is None:
+    if saved is None or "cost_to_near" not in saved:
         return False
     return saved["budget"] == budget or (saved["converged"] and max(saved["products"], saved["gradients"]) <= budget)
 
 
 def summary(board: dict[str, Solves]) -> str:
-    lines = ["| Application | Unknowns | Ours | Best other method | Its cost over ours |", "|---|---|---|---|---|"]
+    """Products plus gradients, and in brackets those that it took to come within 1% of the final objective."""
+    heads = "Unknowns | Our optimizer | With no H² matrix | Newton with our PC | Best other method | Gain"
+    lines = [f"| Application | {heads} |", "|---" * 7 + "|"]
     for name, solves in board.items():
-        ours, others = solves[OURS], [each for each in solves if not each.startswith(OURS)]
+        ours, others = solves[OPTIMIZER], [each for each in solves if not each.startswith(OURS)]
         best = min(others, key=lambda each: (not solves[each]["converged"], cost(solves[each])))
         ratio = f"{cost(solves[best]) / cost(ours):.1f}" if ours["converged"] else "none"
         if ours["converged"] and not solves[best]["converged"]:
             ratio = f"over {ratio}"
-        lines.append(f"| {name} | {ours['unknowns']:,} | {_cell(ours)} | {best}: {_cell(solves[best])} | {ratio} |")
+        cells = " | ".join(_total(solves.get(method)) for method in list(_TUNINGS)[:3])
+        lines.append(f"| {name} | {ours['unknowns']:,} | {cells} | {best}: {_total(solves[best])} | {ratio} |")
     return "\n".join(lines)
 
 
-def break_even(ours: dict[str, Any], other: dict[str, Any]) -> float:
-    """The seconds of a product or gradient above which our solve is the quicker. It is infinite if there are none."""
-    saved, extra = cost(other) - cost(ours), ours["overhead"] - other["overhead"]
-    return max(extra / saved, 0.0) if saved > 0 else 0.0 if saved == 0 and extra <= 0 else math.inf
-
-
-def break_evens(board: dict[str, Solves]) -> str:
-    lines = [
-        "| Application | Our overhead, s | A product here, ms | Break-even, ms | Against |",
-        "|---|---|---|---|---|",
-    ]
+def overheads(board: dict[str, Solves]) -> str:
+    """The seconds that would remain if products and gradients were free, beside those that one of them takes."""
+    lines = ["| Application | Our optimizer, s | Newton with our PC, s | A gradient here, ms |", "|---" * 4 + "|"]
     for name, solves in board.items():
-        timed = {method: each for method, each in solves.items() if each["converged"] and "overhead" in each}
-        if OURS in timed and (others := [method for method in timed if not method.startswith(OURS)]):
-            ours = timed[OURS]
-            seconds, hardest = max((break_even(ours, timed[method]), method) for method in others)
-            product, even = 1e3 * ours["model"] / cost(ours), "never" if math.isinf(seconds) else f"{1e3 * seconds:.1f}"
-            lines.append(f"| {name} | {ours['overhead']:.1f} | {product:.1f} | {even} | {hardest} |")
+        if all(method in solves for method in (OPTIMIZER, OURS)):
+            own = " | ".join(f"{solves[method]['overhead']:.1f}" for method in (OPTIMIZER, OURS))
+            lines.append(f"| {name} | {own} | {1e3 * solves[OPTIMIZER]['model'] / cost(solves[OPTIMIZER]):.1f} |")
     return "\n".join(lines)
+
+
+def _total(figures: dict[str, Any] | None) -> str:
+    if figures is None or not figures["converged"]:
+        return "" if figures is None else f"{cost(figures):,} †"
+    return f"{cost(figures):,} ({figures['cost_to_near']:,})"
 
 
 def details(board: dict[str, Solves], methods: list[str]) -> str:
@@ -163,9 +162,9 @@ def problem_named(name: str, words: str) -> Any:
 def _read(path: Path) -> dict[str, Solves]:
     try:
         saved = json.loads(path.read_text()) if path.exists() else {}
-        if not all(method in METHODS for solves in saved.values() for method, _ in solves.items()):
+        if not all("budget" in figures for solves in saved.values() for figures in solves.values()):
             raise ValueError("it has other keys")
-    except (ValueError, AttributeError) as error:
+    except (ValueError, AttributeError, TypeError) as error:
         raise ValueError(f"{path} is no scoreboard ({error}); give --output another file") from None
     _write(path, saved)  # fails now, and not after the first solve
     return saved
@@ -200,10 +199,10 @@ def main() -> None:
                 solves[method] = solve(problem, method, arguments.budget)
                 on_first_rank(lambda: _write(arguments.output, saved))
                 say(f"{name}, {method}: {_cell(solves[method])}")
-    if OURS in arguments.methods and not all(method.startswith(OURS) for method in arguments.methods):
-        say(f"\n{summary(board)}\n\n{break_evens(board)}")
+    if OPTIMIZER in arguments.methods and not all(method.startswith(OURS) for method in arguments.methods):
+        say(f"\n{summary(board)}\n\n{overheads(board)}")
     say(f"\n{details(board, arguments.methods)}\n")
-    say("Cells are Hessian products + gradients, and seconds. EW is -tao_ksp_ew.")
+    say("Cells are Hessian products + gradients, and seconds. EW is -tao_ksp_ew. Brackets give the cost to 1%.")
     say(f"† did not converge: it stalled, or reached the budget of {arguments.budget:,}.")
 
 

@@ -11,6 +11,8 @@ from ..common.arguments import add_inversion_arguments, add_split_arguments, pos
 if TYPE_CHECKING:
     from ..common.problem import Problem
 
+NOISE = 0.01
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     small = "--side 32 --observations 500, and in 3D --side 16"
@@ -29,9 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--data", type=Path, metavar="FILE", help="your own observations: x, y, in 3D z, and the value, on each line")
     add("--kappa", type=positive(float), default=1e-3, help="diffusivity, with the mesh scaled to 1 (%(default)s)")
     add("--boundary", choices=("zero", "open"), help="where no flow leaves: u = 0, or free (zero; open with --data)")
-    add("--noise", type=positive(float), default=0.01, help="its deviation over the largest datum (%(default)s)")
+    add("--noise", type=positive(float), help=f"its deviation over the largest datum ({NOISE})")
     add("--regularization", choices=("tv", "h1"), default="tv", help="total variation, or H1 (%(default)s)")
-    add("--alpha", type=positive(float), help="its weight (500 for tv, 25 for h1)")
+    add("--alpha", type=positive(float), help="its weight (500 for tv, 25 for h1; with --data and --noise, found)")
     add("--beta", type=positive(float), default=1e-2, help="smoothing of the total variation (%(default)s)")
 
 

@@ -15,6 +15,7 @@ from ..common.plots import Maps
 from ..common.problem import Problem
 from ..common.regularizers import h1, total_variation
 from ..common.spaces import Simplices
+from . import NOISE
 from .discretization import REACTION, Discretization
 from .files import read_mesh, read_observations
 from .meshes import Mesh, rows_of
@@ -47,7 +48,7 @@ def problem_of(arguments: argparse.Namespace) -> Problem:
     observations = arguments.observations or (500 if arguments.small else _OBSERVATIONS[mesh.dim])
     is_open = arguments.boundary == "open" if arguments.boundary else bool(arguments.data)
     if arguments.data:
-        observations = read_observations(arguments.data, mesh.dim, arguments.noise)
+        observations = read_observations(arguments.data, mesh.dim, arguments.noise or NOISE)
     elif not _truth(mesh, mesh.normalized(mesh.vertices)).any():
         remedy = "refine it, or give --data" if arguments.mesh else "raise --side"
         raise ValueError(f"the mesh is so coarse that the synthetic source misses all its vertices; {remedy}")
@@ -74,7 +75,7 @@ def problem_of(arguments: argparse.Namespace) -> Problem:
         title=f"Source inversion in advection-diffusion, κ = {arguments.kappa:g}, {penalty}",
         space=space,
         truth=truth,
-        misfit=SourceMisfit(discretization, truth, observations, arguments.noise),
+        misfit=SourceMisfit(discretization, truth, observations, arguments.noise or NOISE),
         make_regularizer=regularizer,
         view=Maps(Simplices.of(mesh.vertices, mesh.cells)) if mesh.dim == 2 else _middle_section(mesh),
         prior_length=mesh.extent / 4,
@@ -113,7 +114,7 @@ def _from_a_finer_mesh(
     points = mesh.random_points(count, rng)
     finer = Discretization(_mesh(arguments, finer=True), arguments.kappa, groups, is_open)
     observer = Observer(finer, points, "data_")
-    observations = simulate(observer, _truth(mesh, finer.points), points, arguments.noise, rng)
+    observations = simulate(observer, _truth(mesh, finer.points), points, arguments.noise or NOISE, rng)
     observer.destroy()
     return observations
 

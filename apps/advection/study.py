@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ..common.curves import Clock, Curve, draw_ranks, global_low_rank, hierarchical
 from ..common.results import Results
+from . import NOISE
 from .discretization import Discretization
 from .model import SourceMisfit, true_source
 
@@ -36,7 +37,7 @@ def run(arguments: argparse.Namespace, results: Results) -> int:
         for count in counts:
             PETSc.Sys.Print(f"κ = {kappa:g}, {count:,} observations, {len(points):,} unknowns")
             truth = true_source(points)
-            product = SourceMisfit(discretization, truth, count, arguments.noise).hessian(truth)
+            product = SourceMisfit(discretization, truth, count, arguments.noise or NOISE).hessian(truth)
             clock.next_part()
             curves["H2"].append(hierarchical(product, points, [_TOLERANCE], clock, max_products=_BUDGET)[0])
             for name, krylov in (("low_rank", True), ("randomized", False)):

@@ -34,7 +34,9 @@ def add_inversion_arguments(parser: argparse.ArgumentParser, small: str, study: 
     )
     add("--minutes", type=positive(float), default=28, metavar="T", help="cut the study short after this (%(default)s)")
     add("--finer-data", action="store_true", help="make the synthetic data on a finer mesh than that of the inversion")
-    add("--no-baselines", action="store_true", help="run the H2 preconditioner alone")
+    add("--discrepancy", action="store_true", help="scale the regularization until the misfit is that of the noise")
+    add("--newton", action="store_true", help="take Newton steps with our PC, in the place of our optimizer")
+    add("--no-baselines", action="store_true", help="run our method alone")
     add(
         "--baseline-budget",
         type=positive(int),

@@ -39,6 +39,7 @@ class Outcome:
 
     problem: Problem  # the last stage
     solution: np.ndarray  # on this rank's subdomain, if the problem is split
+    is_optimizer: bool  # whether the method was our optimizer
     converged: bool
     steps: int
     products: int  # of the Hessian, for any purpose
@@ -129,6 +130,7 @@ class _Stage:
         outcome = Outcome(
             problem=problem,
             solution=solution,
+            is_optimizer=ours is tao,
             converged=tao.getConvergedReason() > 0,
             steps=tao.getIterationNumber(),
             products=self._hessian.products,

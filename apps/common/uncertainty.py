@@ -14,8 +14,7 @@ from petsc4py import PETSc
 import petsc_h2
 
 from .distribute import WORLD
-from .inversion import invert
-from .newton import choose_h2
+from .inversion import Method, invert
 from .plots import Maps, View
 from .problem import Problem
 from .regularizers import quadratic
@@ -58,12 +57,19 @@ class _Solved(NamedTuple):
     information_gain: float
 
 
-def _by_newton(problem: Problem, rtol: float) -> _Solved:
-    outcome = invert(with_prior(problem, problem.prior_length, problem.prior_deviation), choose_h2)
+def _by_minimizing(problem: Problem, rtol: float) -> _Solved:
+    outcome = invert(with_prior(problem, problem.prior_length, problem.prior_deviation), Method.OPTIMIZER)
     PETSc.Sys.Print("\nThe Laplace approximation")
     posterior = petsc_h2.posterior(outcome.solver, rtol=rtol, monitor=True)
     gain = posterior.information_gain(outcome.problem.prior)
-    return _Solved(outcome.problem, posterior, outcome.converged, outcome.products, outcome.misfit_over_noise, gain)
+    return _Solved(
+        outcome.problem,
+        posterior,
+        outcome.converged,
+        outcome.products + outcome.gradients,
+        outcome.misfit_over_noise,
+        gain,
+    )
 
 
 def _by_whitening(problem: Problem, rtol: float) -> _Solved:
@@ -84,7 +90,7 @@ def run(problem: Problem, arguments: argparse.Namespace, results: Results) -> in
     )
     problem = replace(problem, prior_length=length, prior_deviation=spread)
     say(f"{problem.summary()}\nMatérn prior: correlation length {length:g}, deviation {spread:g}\n")
-    solved = (_by_whitening if problem.whiten else _by_newton)(problem, arguments.posterior_rtol)
+    solved = (_by_whitening if problem.whiten else _by_minimizing)(problem, arguments.posterior_rtol)
     problem, posterior, report = solved.problem, solved.posterior, solved.posterior.report
     layout = problem.layout
     mean = layout.gathered(layout.local(posterior.mean))

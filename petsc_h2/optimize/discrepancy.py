@@ -39,7 +39,7 @@ class Discrepancy:
         slope = max(rate(), 1e-300)
         gap = final * math.log(self.target / final) if final > 0 else self.target - final
         move = float(np.clip(gap / slope, -_MOST_FALL, _MOST_RISE))
-        if abs(move) < _LEAST_MOVE or abs(gap) < _LEAST_MOVE**2 * self.target:
+        if abs(move) < _LEAST_MOVE or math.isclose(final, self.target, rel_tol=_LEAST_MOVE**2):
             self.is_met = True
             return 1.0
         self._mark(math.log(weight), final, move)

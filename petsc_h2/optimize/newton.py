@@ -55,6 +55,10 @@ class Newton:
         before, after = (self._objective.norm(self._objective.projected_gradient(each)) for each in (point, trial))
         self._forcing = next_forcing(self._forcing, after / before)
 
+    def widen(self) -> None:
+        """Forget the step, which the edge of the domain has shortened."""
+        self._proposal = None
+
     def _solved(self, point: Point, gtol: float) -> Proposal:
         objective, space, gradient = self._objective, self._objective.space, self._objective.gradient(point)
         room = np.where(gradient > 0, point.x - objective.lower, objective.upper - point.x)

@@ -60,6 +60,7 @@ class Objective:
     Attributes:
         weight: the factor on the penalty.
         units: ``(rows,)``. Steps are measured by ``x · units``, and gradients by ``g / units``.
+        lower, upper: the bounds on a step, which a `fence` may have narrowed.
         evaluations: how many gradients it has asked for.
     """
 
@@ -72,7 +73,8 @@ class Objective:
         self.tree = self.first_system.partition.tree
         self.first_point = self._split(start, *evaluated)
         self.lower, self.upper = self.enter(problem.lower), self.enter(problem.upper)
-        self.has_bounds = self.communicator.any(np.isfinite([problem.lower, problem.upper]).any())
+        self._bounds = self.lower, self.upper
+        self._is_bounded = self.communicator.any(np.isfinite([problem.lower, problem.upper]).any())
         self.units = self.tree.backend.asarray(units_shown_by(self.first_system.exact))
         if (learned := space.preconditioner.learned) and learned.known.units is not None:
             self.units = learned.known.units  # as an earlier run has found them
@@ -113,15 +115,38 @@ class Objective:
 
     def free(self, x: Array, gradient: Array) -> Array:
         """The mask of the rows in which the gradient does not push against a bound."""
-        return ~(((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0)))
+        return _free(x, gradient, self.lower, self.upper)
 
     def projected_gradient(self, point: Point) -> Array:
         gradient = self.gradient(point)
-        return gradient * self.free(point.x, gradient)
+        return gradient * _free(point.x, gradient, *self._bounds)
 
     def steepness(self, point: Point) -> float:
         """The norm of the projected gradient, in the `units`."""
         return self.norm(self.projected_gradient(point) / self.units)
+
+    @property
+    def is_fenced(self) -> bool:
+        return self.lower is not self._bounds[0]
+
+    @property
+    def has_bounds(self) -> bool:
+        return self._is_bounded or self.is_fenced
+
+    def fence(self, x: Array | None) -> None:
+        """Keep the steps within the range of the values in `x`, or with None only within the user's bounds.
+
+        An objective is most often undefined beyond some value of any unknown, as below zero or above a stable speed.
+        """
+        self.lower, self.upper = self._bounds
+        if x is not None:
+            scaled = to_host(x * self.units)
+            least, most = (
+                self.communicator.min(scaled.min(initial=np.inf)),
+                self.communicator.max(scaled.max(initial=-np.inf)),
+            )
+            self.lower = np.maximum(self.lower, np.minimum(least / self.units, x))
+            self.upper = np.minimum(self.upper, np.maximum(most / self.units, x))
 
     def clipped(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
@@ -186,3 +211,7 @@ class Objective:
             if penalty is not None and sparse is None:
                 sparse = penalty.hessian(m)
         return self.space.system(hessian, sparse, len(m))
+
+
+def _free(x: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    return ~(((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0)))

@@ -24,7 +24,9 @@ from petsc_h2.optimize.quasi_newton import QuasiNewton
 
 _PAIRS = 200  # older ones are of a Hessian that has moved, and each costs two solves whenever the model is factored
 _SAME_VALUE = 1e-5  # a stored run is of this objective if its value comes again to this share
-_TRIALS_FOR_UNITS = (1, 2, 4, 8, 16)  # with each, fewer entries of the gradient have been near zero all along
+# A fence goes once the gradient inside it is this share of the whole, and returns if the objective fell by this one.
+_FENCE_HOLDS, _FENCE_GAIN = 0.03, 0.01
+_STEPS_FOR_UNITS = (1, 2, 4, 8, 16)  # with each, fewer entries of the gradient have been near zero all along
 
 
 class Optimizer:
@@ -41,7 +43,8 @@ class Optimizer:
             _check(problem.penalty, misfit)
         start = problem.rounded(np.clip(start, problem.lower, problem.upper))
         self._space, self.gtol = space, 0.0
-        self._trials, self._stalled_at = 0, math.inf  # the latter is the objective at the last fresh start
+        self._steps, self._stalled_at = 0, math.inf  # the latter is the objective at the last fresh start
+        self._fenced_at = math.inf
         self._discrepancy = None if misfit is None else Discrepancy(misfit)
         stored = space.stored_run(len(start))
         resumed = _resumed(problem, space, start, stored) if stored else None
@@ -107,8 +110,9 @@ class Optimizer:
         descent.learn(point, trial, verdict)
         if trial is not None and verdict.is_accepted:
             self.point = trial
-        self._trials += 1
-        self._change_method()
+        self._steps += verdict.is_accepted
+        self._move_fence()
+        self._change_method(verdict.is_accepted)
         self._space.keep_run(self._snapshot)
         return verdict.is_accepted
 
@@ -137,7 +141,24 @@ class Optimizer:
         self.progress.restart(point)
         return descent.propose(point)
 
-    def _change_method(self) -> None:
+    def _move_fence(self) -> None:
+        """At the edge of the domain, hold the extreme unknowns until the others have converged."""
+        objective, point, progress = self.objective, self.point, self.progress
+        value, gradient = objective.value(point), objective.gradient(point)
+        if objective.is_fenced:
+            inside = objective.norm(objective.free(point.x, gradient) * gradient / objective.units)
+            if not progress.ending and inside > _FENCE_HOLDS * objective.steepness(point):
+                return
+            objective.fence(None)
+        elif progress.ending is Ending.DOMAIN and value < self._fenced_at - _FENCE_GAIN * abs(value):
+            self._fenced_at = value
+            objective.fence(point.x)
+        else:
+            return
+        progress.restart(point)
+        self._descent.widen()
+
+    def _change_method(self, has_moved: bool) -> None:
         """Turn to other units, to products, or to a fresh start, if the steps so far call for that."""
         objective, descent, progress, say = self.objective, self._descent, self.progress, self._space.monitor.say
         if progress.ending in (Ending.NOISE, Ending.MISMATCH):
@@ -145,7 +166,8 @@ class Optimizer:
             progress.ending = Ending.NOISE if progress.is_in_noise(self.point) else otherwise
         value = objective.value(self.point)
         is_stuck = progress.ending is Ending.STALL and value < self._stalled_at - progress.noise(self.point)
-        has_new_units = (is_stuck or self._trials in _TRIALS_FOR_UNITS) and objective.regroup(progress.sizes)
+        is_due = is_stuck or (has_moved and self._steps in _STEPS_FOR_UNITS)
+        has_new_units = is_due and objective.regroup(progress.sizes)
         if isinstance(descent, QuasiNewton) and self._may_use_products and (descent.is_unfit or is_stuck):
             say("products of the Hessian pay here, so the steps are now Newton's")
             self._descent = Newton(objective)

@@ -72,8 +72,12 @@ class _Sum(Penalty):
         self._terms = terms
 
     def value_and_gradient(self, m: ArrayLike) -> tuple[float, np.ndarray]:
-        parts = [(factor, *term.value_and_gradient(m)) for factor, term in self._terms]
-        return sum(factor * value for factor, value, _ in parts), sum(factor * pull for factor, _, pull in parts)
+        value: Any = 0.0
+        gradient: Any = 0.0
+        for factor, term in self._terms:
+            cost, pull = term.value_and_gradient(m)
+            value, gradient = value + factor * cost, gradient + factor * pull
+        return value, gradient
 
     def hessian(self, m: ArrayLike) -> sp.csr_array:
         return sp.csr_array(sum(factor * _scipy_rows(term.hessian(m)) for factor, term in self._terms))
@@ -136,12 +140,12 @@ class TotalVariation(Penalty):
     """
 
     def __init__(self, differences: Sequence[Any], weights: ArrayLike, smoothing: float, comm: Any = None) -> None:
-        axes = list(differences) if isinstance(differences, list | tuple) else [differences]
+        axes: list[Any] = list(differences) if isinstance(differences, list | tuple) else [differences]
         self._communicator = communicator = resolve_communicator(comm, axes[0] if axes else None)
         require_same(communicator, (len(axes), smoothing), "the count of differences, with smoothing,")
         if not axes:
             raise ValueError("differences is empty; pass a sparse matrix for each axis")
-        if not (isinstance(smoothing, Real) and 0 < float(smoothing) < math.inf):
+        if not _is_positive(smoothing):
             raise ValueError(f"smoothing is {smoothing!r}, but must be positive, or the penalty would have no gradient")
         shape = _row_count(axes[0]), axes[0].getSize()[1] if is_petsc(axes[0], "Mat") else np.shape(axes[0])[-1]
         parts = [sparse_rows(communicator, each, shape, f"differences[{axis}]") for axis, each in enumerate(axes)]
@@ -215,6 +219,10 @@ class _SharedRows:
         """Send entries to the ranks that have their global `rows`, which arrive as local ones."""
         owners = owners_of(self._bounds, rows)
         return self._communicator.route(owners, rows - self._bounds[owners], *arrays)
+
+
+def _is_positive(number: Any) -> bool:
+    return isinstance(number, Real) and 0 < float(number) < math.inf
 
 
 def _scipy_rows(matrix: Any) -> Any:

@@ -102,7 +102,6 @@ class Progress:
             self._note(Ending.DOMAIN if is_short or self._rejections > 3 * _PATIENCE else Ending.STALL)
             return Verdict(False, length, math.inf, 0.25, self._rejections)
         before, after = objective.gradient(point), objective.gradient(trial)
-        self._include(after)
         slope, value, reached = objective.dot(before, step), objective.value(point), objective.value(trial)
         by_slopes = (slope + objective.dot(after, step)) / 2
         cubic = self._cubic(point, trial, length)
@@ -111,6 +110,7 @@ class Progress:
         is_accepted = change < ARMIJO * min(slope, 0.0) and reached <= self._best + noise
         self._rejections = 0 if is_accepted else self._rejections + 1
         if is_accepted:
+            self._include(after)
             self.has_settled = not proposal.is_restricted and self._is_slight(point, trial, -change)
             self._best, self._extents = min(self._best, reached), np.maximum(self._extents, np.abs(trial.x))
         if is_accepted and (reached < self._mark - noise or objective.steepness(trial) < self._least / 2):

@@ -1,7 +1,7 @@
 """Steps that take no product of the Hessian, in a trust region.
 
 Each step and the difference of its gradients are a pair to learn from, even if the step is rejected. The radius does
-not follow how well the model has predicted, since that is what the pair mends. It follows how far the misfit is quadratic.
+not follow how well the model has predicted, since the pair mends that. It follows how far the misfit is quadratic.
 """
 
 from __future__ import annotations
@@ -61,6 +61,10 @@ class QuasiNewton:
             model.is_exact = False
             model.refresh(None)
 
+    def widen(self) -> None:
+        """Forget the radius, which the edge of the domain has shrunk."""
+        self._radius = None
+
     def snapshot(self) -> Snapshot:
         return {"radius": self._radius, "run": self._secants.run}
 
@@ -87,7 +91,8 @@ class QuasiNewton:
     def _steepest(self, point: Point) -> Proposal:
         """Polyak's step, which a linear misfit would need to reach zero. It has no units of its own."""
         objective = self._objective
-        gradient = objective.projected_gradient(point)
+        gradient = objective.gradient(point)
+        gradient = gradient * objective.free(point.x, gradient)
         direction = -gradient / objective.units**2
         direction = direction / (objective.length(direction) or 1.0)
         if (length := self._radius) is None:

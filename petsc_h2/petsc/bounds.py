@@ -45,7 +45,7 @@ def attach(tao: Any, penalty: Any = None) -> None:
     if penalty is not None:
         check_penalty(penalty)
         tao.setAttr(PENALTY, penalty)
-    if tao.getType() == "python" or (penalty is not None and not (tao.getKSP() and tao.getHessian()[0])):
+    if tao.getType() in ("python", "h2") or (penalty is not None and not (tao.getKSP() and tao.getHessian()[0])):
         return
     if tao.getType() == "brgn":
         # Setting it up now would fix its bounds, and ignore any that are set later. So the PC looks at its first use.

@@ -6,9 +6,9 @@ from dataclasses import fields
 from typing import Any, TypeVar
 
 from petsc_h2.api.checks import agreed, require_supported_petsc, resolve_communicator
-from petsc_h2.compression.settings import Settings
+from petsc_h2.compression.settings import Checked
 
-S = TypeVar("S", bound=Settings)
+S = TypeVar("S", bound=Checked)
 
 _BOOLEANS = {"": True, "1": True, "true": True, "yes": True, "on": True}
 _BOOLEANS |= {"0": False, "false": False, "no": False, "off": False}
@@ -33,7 +33,7 @@ def from_options(settings: S, owner: Any, family: str) -> S:
     return agreed(communicator, type(settings), **values)
 
 
-def print_help(settings: Settings, owner: Any, family: str) -> None:
+def print_help(settings: Checked, owner: Any, family: str) -> None:
     """List the options, if ``-help`` was given."""
     from petsc4py import PETSc
 

@@ -28,9 +28,13 @@ from petsc_h2.compression.task import Task
 from petsc_h2.krylov.flexible_cg import SOLVER_ASYMMETRY_LIMIT
 from petsc_h2.krylov.operators import column_size
 from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.petsc.bounds import PENALTY
+from petsc_h2.petsc.coordinates import KEY
 from petsc_h2.petsc.least_squares import newton_solver_of, require_prior
 from petsc_h2.petsc.pc import state_inside
 from petsc_h2.petsc.reader import Reader
+from petsc_h2.petsc.tao import workspace_inside
+from petsc_h2.petsc.tao_problem import as_minimized
 from petsc_h2.precondition.difference import Difference
 from petsc_h2.precondition.settings import PCSettings
 from petsc_h2.tree.cluster import ClusterTree
@@ -56,7 +60,8 @@ def posterior(
     The Hessian ``A`` is evaluated at the solution. Its sparse part ``Pmat`` stays exact, and ``Amat − Pmat`` is sampled
     until the factor ``W Wᵀ`` satisfies ``‖W⁻¹ A W⁻ᵀ − I‖₂ ≤ rtol``, which bounds the relative error of every variance.
     Low rank in the prior's norm is tried first, and gives way to a hierarchical matrix if that is likely to take fewer
-    products. The solver may have any PC. If it has ours, the products that it has kept are used again. Collective.
+    products. The solver may have any PC. If it has ours, the products that it has kept are used again. After
+    ``-tao_h2_misfit``, the penalty has the weight that was found. Collective.
 
     An unknown that a gradient ``g`` presses on its bound has about the density ``exp(−|g| · distance)``. So ``g²`` is
     added to its precision, which gives it the variance of that density.
@@ -132,11 +137,15 @@ def posterior(
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     pmat = pmat or amat
     tao.computeHessian(solution, amat, pmat)  # the last one was at the step before
+    if (points := solution.query(KEY)) is not None and amat.query(KEY) is None:
+        amat.compose(KEY, points)
 
     pc = tao.getKSP().getPC() if tao.getKSP() else None
     state = state_inside(pc) if pc else None
     reader, options = (state.lend_reader(), state.settings) if state else (Reader(), PCSettings())
     system = reader.read_whole(pc, amat, pmat, options.with_tolerance())
+    if workspace_inside(tao) is not None:
+        system = as_minimized(tao, system, prior is not None)
     before = reader.products
     tree = system.partition.tree
     say = monitor_of(communicator, monitor)
@@ -197,5 +206,7 @@ def _held_by_bounds(tao: Any, tree: ClusterTree, prior: SparseTerm) -> SparseTer
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     gradient = solution.duplicate()
     tao.computeGradient(solution, gradient)  # TAO's own has been cleared in the active rows
+    if workspace_inside(tao) is not None and (extra := tao.getPythonContext().weight - 1):
+        gradient.array[:] += extra * tao.getAttr(PENALTY).value_and_gradient(x.copy())[1]
     fixing = _FIXING * (communicator.max(prior.diagonal().max(initial=0.0)) or 1.0)
     return SparseTerm.of_diagonal(tree, tree.from_user(np.where(lower < upper, active * gradient.array_r**2, fixing)))

@@ -132,7 +132,7 @@ class Tao:
 
 def workspace_inside(tao: Any) -> Workspace | None:
     """What a TAO of our type has learned, and None for any other."""
-    is_ours = tao.getType() == "python" and isinstance(tao.getPythonContext(), Tao)
+    is_ours = tao.getType() in ("python", "h2") and isinstance(tao.getPythonContext(), Tao)
     return tao.getAttr(_SPACE) if is_ours else None
 
 

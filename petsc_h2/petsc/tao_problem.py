@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from petsc_h2.api.checks import resolve_communicator
-from petsc_h2.api.operators import is_sparse_mat
+from petsc_h2.api.operators import is_sparse_mat, sparse_term
 from petsc_h2.petsc.bounds import PENALTY
 from petsc_h2.petsc.coordinates import given_coordinates, points_on_vec
 from petsc_h2.petsc.unwrapped import compute_bounds
+from petsc_h2.precondition.system import System
 
+_NUDGE = 1e-3  # of the solution; single precision resolves that
 _UNBOUNDED = 1e300  # PETSc's infinity is a large finite number
 
 
@@ -74,3 +77,30 @@ def gives_products(tao: Any) -> bool:
     """Whether ``Amat`` is surely the whole Hessian. One sparse matrix in both places may be only the known part."""
     amat, pmat = tao.getHessian()[:2]
     return bool(amat) and not (is_sparse_mat(amat) and (not pmat or amat == pmat))
+
+
+def as_minimized(tao: Any, system: System, has_prior: bool) -> System:
+    """The Hessian of what our optimizer has minimized, from the `system` of the TAO's matrices. Collective."""
+    solution, weight = tao.getSolution(), tao.getPythonContext().weight
+    if not gives_products(tao) and not _is_whole_hessian(tao):
+        raise ValueError(
+            "the TAO's Hessian is only its sparse part, which is enough to minimize but not for a posterior; "
+            "set one with the products of the whole as Amat, or call Laplace.from_operator"
+        )
+    if weight == 1:
+        return system
+    if has_prior:
+        raise ValueError("the optimizer has scaled the penalty, which prior would undo; leave prior out")
+    penalty = tao.getAttr(PENALTY).hessian(solution.array_r.copy())
+    term = sparse_term(system.partition.tree, penalty, "the penalty's Hessian").symmetric_part()
+    exact = (system.exact if system.has_exact else term) + term.scaled(weight - 1)
+    return replace(system, hessian=lambda x: system.hessian(x) + (weight - 1) * (term @ x), exact=exact, has_exact=True)
+
+
+def _is_whole_hessian(tao: Any) -> bool:
+    """Whether ``Amat`` has about the curvature that a difference of gradients shows, along the solution."""
+    solution = tao.getSolution()
+    nearer, before, after = (1 - _NUDGE) * solution, solution.duplicate(), solution.duplicate()
+    tao.computeGradient(nearer, before)
+    tao.computeGradient(solution, after)
+    return solution.dot(after - before) <= 1.5 * _NUDGE * solution.dot(tao.getHessian()[0] * solution)

@@ -64,3 +64,11 @@ def test_with_bounds_the_composed_tao_saves_products(program):
     assert 0 < np.sum(abs(x) == 0.7) < 200
     assert np.linalg.norm(np.clip(x - gradient(x), -0.7, 0.7) - x) <= 2e-6
     assert products < 0.8 * run(program, 1, options + " -plain")[1]
+
+
+@pytest.mark.parametrize("bound", [np.inf, 0.7])
+def test_the_optimizer_from_c(program, bound):
+    options = "-python -tao_type python -tao_python_type petsc_h2.Tao" + f" -bound {bound}" * (bound < np.inf)
+    view, _, x = run(program, 2, options)
+    assert "Python: petsc_h2.Tao" in view
+    assert np.linalg.norm(np.clip(x - gradient(x), -bound, bound) - x) <= 2e-6

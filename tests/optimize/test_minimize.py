@@ -20,6 +20,10 @@ def minimized(fun, x0, **more):
     return so.minimize(fun, x0, method=petsc_h2.minimize, **more)
 
 
+def cost(result):
+    return result.njev + result.nhev
+
+
 def rosenbrock(**more):
     return minimized(so.rosen, np.tile([-1.2, 1.0], 3), **{"jac": so.rosen_der, "hessp": so.rosen_hess_prod, **more})
 
@@ -55,7 +59,8 @@ def test_an_inversion_takes_far_fewer_products_than_scipys_newton():
     assert result.success
     assert np.linalg.norm(result.jac) <= 1e-9
     assert result.fun == pytest.approx(other.fun, rel=1e-7)
-    assert result.nhev == ours.products < theirs.products / 4
+    assert result.nhev == ours.products
+    assert cost(result) < theirs.products / 4
 
 
 @pytest.mark.parametrize("start", [np.float32, np.float64])
@@ -67,7 +72,7 @@ def test_single_precision(start):
     hopeless = Inversion(np.float32).solved(start, gtol=1e-14)
     assert (hopeless.status, "rounding error" in hopeless.message) == (2, True)
     assert Inversion()(hopeless.x)[0] == pytest.approx(exact.fun, rel=1e-3)
-    assert hopeless.nhev < 4 * exact.nhev
+    assert cost(hopeless) < 2 * cost(exact)
 
 
 @pytest.mark.parametrize("hessian", [{}, {"hessp": None}, {"hessp": None, "hess": so.rosen_hess}])
@@ -78,8 +83,8 @@ def test_rosenbrock_with_each_kind_of_hessian(hessian):
     assert np.linalg.eigvalsh(so.rosen_hess(result.x))[0] > 0
 
 
-@given(seed=st.integers(0, 999), n=st.integers(1, 30), differenced=st.booleans())
-def test_least_squares_with_bounds(seed, n, differenced):
+@given(seed=st.integers(0, 999), n=st.integers(1, 30), gradients_alone=st.booleans())
+def test_least_squares_with_bounds(seed, n, gradients_alone):
     rng = np.random.default_rng(seed)
     matrix, data = rng.standard_normal((2 * n, n)) * np.exp(rng.standard_normal(n)), 3 * rng.standard_normal(2 * n)
     lower, upper = (sign * np.where(rng.random(n) < 0.3, np.inf, 0.1 + rng.random(n)) for sign in (-1, 1))
@@ -89,7 +94,7 @@ def test_least_squares_with_bounds(seed, n, differenced):
         return np.square(matrix @ x - data).sum() / 2, matrix.T @ (matrix @ x - data)
 
     pairs = [tuple(None if np.isinf(side) else side for side in pair) for pair in zip(lower, upper, strict=True)]
-    hessp = None if differenced else lambda x, p, data: matrix.T @ (matrix @ p)
+    hessp = None if gradients_alone else lambda x, p, data: matrix.T @ (matrix @ p)
     bounds = pairs if seed % 2 else so.Bounds(lower, upper)
     result = minimized(objective, rng.standard_normal(n), args=(data,), jac=True, hessp=hessp, bounds=bounds, tol=1e-8)
     assert result.success
@@ -126,7 +131,7 @@ def test_a_far_start_is_not_taken_for_convergence(start):
         ((lambda x: (x - 1) ** 2, lambda x: 2 * (x - 1), None), 0.0, (1e-8, None), 1.0),
         ((lambda x: (x - 1) ** 2, lambda x: 2 * (x - 1), None), 0.5, (0.5, 0.5 + 1e-10), 0.5),
     ],
-    ids=["a barrier", "nearly flat", "linear", "differences near zero", "differences in a narrow box"],
+    ids=["a barrier", "nearly flat", "linear", "a bound near zero", "a narrow box"],
 )
 def test_awkward_convex_functions(functions, start, bounds, minimum):
     value, slope, curvature = functions
@@ -183,7 +188,7 @@ def test_a_solver_carries_over_to_the_next_weight():
         for more in ({"solver": solver}, {"points": PROBLEM.points})
     )
     assert kept.fun == pytest.approx(fresh.fun)
-    assert kept.nhev < 0.75 * fresh.nhev
+    assert cost(kept) < 0.75 * cost(fresh)
 
 
 def test_a_wrong_gradient_is_no_success():
