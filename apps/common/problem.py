@@ -6,12 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 import petsc_h2
-from petsc_h2.optimize.penalties import Penalty
 
 from .layout import Layout
 from .plots import View
@@ -49,7 +48,7 @@ class Problem:
     space: Space
     truth: np.ndarray
     misfit: Misfit
-    make_regularizer: Callable[[], Penalty]  # a regularizer may carry state, so each solve makes its own
+    make_regularizer: Callable[[], Any]  # a regularizer may carry state, so each solve makes its own
     view: View
     prior_length: float = 0.25  # of the Matérn prior that --uncertainty puts in the place of the regularizer
     prior_deviation: float = 0.5

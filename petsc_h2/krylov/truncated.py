@@ -22,6 +22,7 @@ _ROUNDING = 1e-15  # a residual under this share of the first is as small as the
 _TIGHT = 1e-3  # a tolerance below this may be near the noise in the products, so a product checks the true residual
 _MARGIN = 1e3  # so does a looser one that is within this factor of a guess at the error of the recurrence
 _LEAST_GAIN = 0.5  # after a failed check the solve goes on, while each check finds under this share of the last
+_BELOW_GAP = 0.1  # a residual is checked once it is this share of what the noise adds to it
 # Where the right-hand side leaves the range of a singular Hessian, the residual grows without bound. It may also grow
 # for a while in a sound solve, so it is given until overflow comes near, and is judged only if that solve fails.
 _HOPELESS, _GROWN = 1e40, 1e4
@@ -54,6 +55,7 @@ class TruncatedCG:
         self._last_check = math.inf  # the size of the true residual, when it was last found too large
         self._best: Step | None = None  # the iterate with the least residual, to return if the solve diverges
         self._least = math.inf
+        self._gap: float | None = None  # between the true residual and that of the recurrence, at the last check
         self._failed: Step | None = None  # the iterate that last failed the check of its true residual
 
     def run(self, precondition: Operator, radius: float | None, after_step: AfterStep) -> Step:
@@ -87,10 +89,15 @@ class TruncatedCG:
                 self._best = Step(cg.solution.copy(), cg.residual.copy(), DIVERGED)
             if not size < _HOPELESS * self._first:
                 return Step(cg.solution, cg.residual, DIVERGED)
-            if size <= max(self._target, _ROUNDING * self._first) and (step := self._checked()):
+            if size <= max(self._target, _ROUNDING * self._first, self._floor()) and (step := self._checked()):
                 return step
             if not may_go_on:
                 return Step(cg.solution, cg.residual, BUDGET)
+
+    def _floor(self) -> float:
+        """About the least residual that the noise allows. Steps far below it would improve only the recurrence."""
+        cg = self._cg
+        return cg.noise * cg.operator_norm * self._norm(cg.solution) if self._gap is None else _BELOW_GAP * self._gap
 
     def _checked(self) -> Step | None:
         """The result, now that the recurrence has met the tolerance, or None if the true residual calls for more steps.
@@ -107,6 +114,9 @@ class TruncatedCG:
         size = self._norm(true)
         if size <= self._target:
             return Step(cg.solution, true, CONVERGED)
+        self._gap = self._norm(true - cg.residual)
+        if self._norm(cg.residual) > max(self._target, _ROUNDING * self._first, self._floor()):
+            return None  # the first guess at the floor was too high
         has_gained = size <= _LEAST_GAIN * self._last_check
         if size < self._last_check:
             self._last_check = self._least = size

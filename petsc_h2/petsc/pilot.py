@@ -81,7 +81,14 @@ class Pilot:
         self._fix()
         if (curvature := self._dot(cg.solution, first)) > 0:
             pair = (each[None] / math.sqrt(curvature) for each in (cg.solution, first))
-            self._fixed = two_loops(self._communicator, *pair)(self._fixed)
+            landing = two_loops(self._communicator, *pair)(self._fixed)
+
+            def fixed(block: Array) -> Array:
+                # This is the same map, without the rounding that an ill-conditioned PC would blow up.
+                is_first = block.shape[1] == 1 and not self._communicator.any((block[:, 0] != first).any())
+                return cg.solution[:, None].copy() if is_first else landing(block)
+
+            self._fixed = fixed
 
     @property
     def _solution(self) -> Array:

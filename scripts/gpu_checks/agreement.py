@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import petsc_h2
-from gpu_checks.newton import Deblurring, minimize
+from gpu_checks.newton import Deblurring, minimize, optimize
 from gpu_checks.problems import RTOL, Covariance, regularized, shifted
 from petsc_h2.backend.devices import to_host
 
@@ -109,6 +109,13 @@ def newton(side: int) -> Findings:
         yield f"{name}: products over the CPU's", ours.products / theirs.products, 1.25
 
 
+def optimizer(side: int) -> Findings:
+    ours, theirs = (optimize(Deblurring(Covariance(device, side // 2, 0.1))) for device in DEVICES)
+    yield "whether it failed", not ours.success, 0
+    yield "objective", abs(ours.fun / theirs.fun - 1), 1e-6
+    yield f"{ours.njev} gradients, over the CPU's", ours.njev / theirs.njev, 1.25
+
+
 def other_arrays(side: int) -> Findings:
     """PyTorch's and JAX's, where they are installed for this device."""
     operator, h = _matrices(side)[0]
@@ -128,4 +135,4 @@ def _has_device(library: str) -> bool:
     return module.cuda.is_available() if library == "torch" else module.default_backend() == "gpu"
 
 
-CHECKS = build, product, recompression, factor, solve, variance, newton, other_arrays
+CHECKS = build, product, recompression, factor, solve, variance, newton, optimizer, other_arrays

@@ -1,4 +1,4 @@
-"""A nonlinear inversion by inexact Gauss-Newton-CG on a `HessianSolver`, with all its vectors on the device."""
+"""A nonlinear inversion on the device, by inexact Gauss-Newton-CG on a `HessianSolver`, and by the optimizer."""
 
 from __future__ import annotations
 
@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 import scipy.sparse as sp
 
 import petsc_h2
 from gpu_checks.problems import Covariance
-from petsc_h2.backend.devices import backend_named
+from petsc_h2.backend.devices import backend_named, to_host
 
 _MOST_STEPS = 40
 _ARMIJO = 1e-4  # the share of the predicted decrease that a step must achieve
@@ -75,6 +76,20 @@ def minimize(problem: Deblurring, reduction: float, loosest: float = 0.1) -> Out
         gradient = problem.gradient(m)
         fall, steps = _norm(gradient) / first, steps + 1
     return Outcome(m[:, 0], fall, steps, problem.products)
+
+
+def optimize(problem: Deblurring) -> Any:
+    """The same inversion by `petsc_h2.minimize`, whose functions take and give arrays of the host."""
+
+    def function(m: np.ndarray) -> tuple[float, np.ndarray]:
+        there = problem.backend.asarray(m[:, None])
+        return problem.objective(there), to_host(problem.gradient(there))[:, 0]
+
+    covariance = problem.covariance
+    options = {"points": covariance.points, "regularization": problem.regularization, "device": covariance.device}
+    return scipy.optimize.minimize(
+        function, np.zeros(covariance.n), jac=True, method=petsc_h2.minimize, options=options
+    )
 
 
 def _dot(x: Any, y: Any) -> float:

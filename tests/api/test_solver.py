@@ -100,7 +100,7 @@ def test_single_precision_products_give_an_honest_report(rtol):
         x = solver.solve(lambda v: single @ v.astype(np.float32), B, PENALTY, rtol=rtol)
         assert np.linalg.norm(single @ x - B) <= max(rtol, 3e-6) * np.linalg.norm(B)
         assert solver.report.reason == ("the tolerance" if rtol > 1e-7 else "the noise in the products")
-        assert solver.report.products < 150
+        assert solver.report.products < 60
 
 
 def test_wild_units_give_an_honest_report():

@@ -11,8 +11,9 @@ from support import command, run_python
 
 
 def table(output):
-    rows = re.findall(r"^(\S.*?) +(\d+) +[\d.]+ +\d+ +(\S+)  (yes|no)", output, re.MULTILINE)
-    return {name: (int(products), float(objective), verdict) for name, products, objective, verdict in rows}
+    """Each method's products, its products plus gradients, its objective, and whether it converged."""
+    rows = re.findall(r"^(\S.*?) +(\d+) +\d+ +(\d+) +\d+ +[\d.]+ +(\S+)  (yes|no)", output, re.MULTILINE)
+    return {name: (int(products), int(cost), float(value), verdict) for name, products, cost, value, verdict in rows}
 
 
 @pytest.mark.parametrize(("ranks", "regularization"), [(1, "h1"), (2, "tv")])
@@ -21,10 +22,12 @@ def table(output):
 def test_the_main_job(tmp_path, ranks, regularization):
     status, output = command(f"advection --small --regularization {regularization} -options_left", tmp_path, ranks)
     assert status == 0, output
-    products, objectives, verdicts = zip(*table(output).values(), strict=True)
-    assert verdicts == ("yes",) * 4
-    assert objectives == pytest.approx([objectives[0]] * 4, rel=1e-6)
-    assert products[0] < min(products[1:])
+    assert list(table(output))[:2] == ["our optimizer", "Newton, our PC"]
+    products, costs, objectives, verdicts = zip(*table(output).values(), strict=True)
+    assert verdicts == ("yes",) * 5
+    assert objectives == pytest.approx([objectives[0]] * 5, rel=1e-6)
+    assert costs[0] < min(costs[1:])
+    assert products[1] < min(products[2:])
     assert "There are no unused options" in output
     assert (tmp_path / "advection.png").read_bytes().startswith(b"\x89PNG")
 
@@ -39,8 +42,22 @@ def test_petsc_options_pass_through_and_failure_shows_in_the_status(tmp_path):
     assert (solves["Morales-Nocedal"]["products"], solves["Morales-Nocedal"]["converged"]) == (10, False)
     assert (tmp_path / "steps.txt").stat().st_size > 0
     assert "h2: " in output  # the PC's monitor is on
-    assert table(output)["Morales-Nocedal"][::2] == (10, "no")
+    assert table(output)["Newton, Morales-Nocedal"][::3] == (10, "no")
     assert "--baseline-budget" in output  # the remedy
+
+
+@pytest.mark.slow
+def test_the_weight_is_found_that_fits_the_noise(tmp_path):
+    def solved(words):
+        status, output = command(f"--small --no-baselines {words}", tmp_path)
+        assert status == 0, output
+        return json.loads((tmp_path / "advection.json").read_text())["solves"]["petsc-h2"]
+
+    found = solved("--discrepancy --alpha 5")
+    assert found["misfit_over_noise"] == pytest.approx(1, abs=0.01)
+    again = solved(f"--newton --alpha {5 * found['weight']}")
+    assert again["misfit_over_noise"] == pytest.approx(1, abs=0.01)
+    assert (again["weight"], again["is_optimizer"]) == (1, False)
 
 
 @pytest.mark.parametrize(
@@ -55,6 +72,7 @@ def test_petsc_options_pass_through_and_failure_shows_in_the_status(tmp_path):
         ("--small --groups 3", "does not divide the 2 rank(s)"),
         ("--small -options_file missing.txt", "cannot read the options file"),
         ("--small \u2013tao_monitor", "typographic dash"),
+        ("--small --newton --discrepancy", "only the optimizer can find the weight"),
         ("--small -tao_type bogus", "PETSc refused an option"),
         ("--small -tao_nls_pc_h2_rtol 7", "-tao_nls_pc_h2_rtol is '7'"),
     ],
@@ -167,7 +185,7 @@ def test_the_scoreboard_resumes(tmp_path):
     assert solves["H2"]["objective"] == pytest.approx(solves["none"]["objective"], rel=1e-10)
     costs = {name: each["products"] + each["gradients"] for name, each in solves.items() if each["converged"]}
     best = min(cost for name, cost in costs.items() if not name.startswith("H2"))
-    assert f"| {best / costs['H2']:.1f} |" in output
+    assert f"| {best / costs['H2 optimizer']:.1f} |" in output
 
     (tmp_path / "scoreboard.json").write_text("[1]")
     status, output = run()

@@ -7,7 +7,7 @@ from scipy.linalg import eigh
 
 import petsc_h2
 from petsc_h2.bayes import refine
-from support import WORLD, Counted, compress, covariance, entries, grid_laplacian, grid_points, mine, whole
+from support import WORLD, Counted, compress, covariance, entries, grid_laplacian, grid_points, mine, shell, whole
 
 SIDE = 26
 N, POINTS = SIDE**2, grid_points(SIDE)
@@ -32,7 +32,9 @@ def blur():
 
 def from_operator(misfit, **settings):
     operator = Counted(misfit)
-    post = petsc_h2.Laplace.from_operator(0.0, operator, PRIOR[ROWS], POINTS[ROWS], comm=WORLD, **settings)
+    # It takes two vectors to see what shape a bare function wants.
+    given = shell(operator) if settings.get("max_products") == 1 else operator
+    post = petsc_h2.Laplace.from_operator(0.0, given, PRIOR[ROWS], POINTS[ROWS], comm=WORLD, **settings)
     assert post.report.products == operator.products <= settings.get("max_products", N)
     return post
 

@@ -142,7 +142,7 @@ def test_the_prior_is_not_counted_twice_in_silence():
     solver.solve(Counted(hessian), POINTS[ROWS, 0], PRIOR[ROWS])
     with pytest.raises(ValueError, match="whole Hessian that the solver was given"):
         from_operator(operator := Counted(hessian), PRIOR, solver=solver)
-    assert operator.products == 1
+    assert operator.products == 2  # one of them shows that the function takes blocks
     with pytest.warns(RuntimeWarning, match="misfit seems to include the regularization"):
         from_operator(Counted(hessian), PRIOR)
     with pytest.warns(RuntimeWarning, match="H seems to include the regularization"):

@@ -9,6 +9,7 @@ import pytest
 import scipy.optimize as so
 import scipy.sparse as sp
 from inversion_case import NOISE, POINTS, N, R, by_lbfgsb, gauss_newton, misfit, objective, plus, solved, variation
+from mpi4py import MPI
 
 import petsc_h2
 from petsc_h2.model.tuning import Tuning
@@ -213,9 +214,9 @@ def test_the_stored_run_of_version_2(tmp_path):
     ("options", "error", "words"),
     [
         ({"misfit": 1.0}, ValueError, "only by scaling a penalty"),
-        ({"penalty": petsc_h2.Quadratic(R), "misfit": -1}, ValueError, "must be a positive number"),
+        ({"penalty": petsc_h2.Quadratic(R, comm=MPI.COMM_SELF), "misfit": -1}, ValueError, "must be a positive number"),
         ({"penalty": R}, TypeError, "use petsc_h2.Quadratic"),
-        ({"penalty": petsc_h2.Quadratic(R[:5, :5])}, ValueError, r"has shape \(5, 5\)"),
+        ({"penalty": petsc_h2.Quadratic(R[:5, :5], comm=MPI.COMM_SELF)}, ValueError, r"has shape \(5, 5\)"),
         ({"start": np.full(N, 1e3)}, ValueError, "NaN or infinite at the start"),
     ],
 )

@@ -46,8 +46,7 @@ def test_bounds(options, solver):
     assert attached.operator.products < plain
     unattached, solution = run_tao(options, solver, bounds=bounds)
     assert unattached(solution)[0] == pytest.approx(expected.fun, rel=1e-7)
-    # In a trust region the count follows the path, and with no PC rounding alone moves it by a fifth.
-    assert unattached.operator.products < (1.5 if solver in ("bntr", "bntl") else 1.1) * plain + 20
+    assert unattached.operator.products < 1.1 * plain + 20
 
 
 def test_the_matrix_as_used_couples_only_the_free_rows(options):
