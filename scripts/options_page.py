@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from petsc_h2.compression.settings import Settings
+from petsc_h2.petsc.tao import TaoSettings
 from petsc_h2.precondition.settings import PCSettings
 
 PAGE = Path(__file__).parents[1] / "docs" / "options.md"
@@ -25,9 +26,16 @@ def page() -> str:
     return f"""# Options
 
 `scripts/options_page.py` writes this page from the code. Options follow their object's prefix, as in
-`-tao_nls_pc_h2_rtol`, and `-help` lists them. [The PC and the Mat](petsc.md) says how they work together.
+`-tao_nls_pc_h2_rtol`, and `-help` lists them. [The optimizer](optimizer.md) and [the PC and the Mat](petsc.md) have
+pages that say how they work together.
+
+## The optimizer
+
+{_table("tao", fields(TaoSettings))}
 
 ## The PC
+
+These are also the options of [`HessianSolver`](reference.md#hessiansolver) and of [`minimize`](reference.md#minimize).
 
 {_table("pc", fields(PCSettings))}
 

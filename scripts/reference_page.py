@@ -18,15 +18,16 @@ from petsc_h2.compression.report import Report
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 SECTIONS = {
+    "The optimizer": ["Tao", "minimize", "Quadratic", "TotalVariation"],
     "Making a matrix": ["compress", "from_kernel", "from_sparse", "load"],
     "Matrices and their inverses": ["H2Matrix", "Report", "Factor", "FactorReport", "inverse", "sqrt", "inv_sqrt"],
-    "Newton's method without PETSc": ["HessianSolver", "SolveReport", "minimize"],
+    "Newton's method without PETSc": ["HessianSolver", "SolveReport"],
     "PETSc": ["PC", "Mat", "create_mat", "get_matrix", "set_coordinates", "attach"],
     "Uncertainty": ["posterior", "Laplace", "LaplaceReport", "Matern", "mcmc", "Chains"],
 }
 # Users get objects of these classes, but never make them.
 _RETURNED = {kind.__name__: kind for kind in (Report, FactorReport, SolveReport, LaplaceReport, Chains)}
-_CALLED_BY_PETSC = ("PC", "Mat")
+_CALLED_BY_PETSC = ("PC", "Mat", "Tao")
 _TABLES = {"Args": "Argument", "Attributes": "Attribute", "Raises": "Error", "Warns": "Warning"}
 _OPERATORS = {"__matmul__": "H @ x", "__add__": "H + term", "__sub__": "H - term", "__mul__": "a * H"}
 
@@ -76,8 +77,9 @@ def page() -> str:
     paragraphs = [
         "# Reference",
         "`scripts/reference_page.py` writes this page from the docstrings, whose examples run as tests.\n"
-        "A call that is *collective* must be made on all ranks. [Compressing and factoring](api.md),\n"
-        "[the PC and the Mat](petsc.md) and [uncertainty](uncertainty.md) explain how these names work together.",
+        "A call that is *collective* must be made on all ranks. [The optimizer](optimizer.md),\n"
+        "[compressing and factoring](api.md), [the PC and the Mat](petsc.md) and [uncertainty](uncertainty.md)\n"
+        "explain how these names work together.",
     ]
     for title, names in SECTIONS.items():
         paragraphs += [f"## {title}", *(paragraph for name in names for paragraph in _entry(name))]

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 import petsc_h2
 
@@ -151,17 +152,43 @@ def test_the_guide_to_a_regularization_that_is_not_sparse():
 
 @pytest.mark.slow
 def test_the_walk_to_error_bars():
+    assert "petsc4py" not in "".join(examples("docs/uncertainty.md"))
     names = run_example("docs/uncertainty.md")
     blur = np.array([names["blur"](each) for each in np.eye(1024)])
     hessian = blur @ (names["seen"][:, None] * blur) / 0.05**2 + names["R"]
+    assert np.allclose(hessian @ names["post"].mean, blur @ (names["seen"] * names["data"]) / 0.05**2, atol=1e-3)
     assert np.allclose(names["deviation"] ** 2, np.diag(np.linalg.inv(hessian)), rtol=0.05, atol=0)
     assert names["chains"].accepted.mean() > 0.9
 
 
 def test_the_page_on_newtons_method():
     names = run_example("docs/newton.md")
-    assert names["result"].success
-    assert np.allclose(names["m"], names["result"].x, atol=1e-4)
+    blur, data, penalty = names["blur"], names["data"], names["R"].toarray()
+    root = np.linalg.cholesky(penalty).T
+    best = least_squares(
+        lambda m: np.r_[blur @ np.exp(m) - data, root @ m],
+        np.zeros(500),
+        lambda m: np.vstack([blur * np.exp(m), root]),
+        gtol=1e-12,
+    )
+    assert best.success
+    assert np.allclose(names["m"], best.x, atol=1e-4)
+
+
+def test_the_page_on_the_optimizer():
+    names = run_example("docs/optimizer.md")
+    objective, result, weighed = names["objective"], names["result"], names["weighed"]
+    assert result.success
+    assert names["tao"].getConvergedReason() > 0
+    first = np.linalg.norm(objective(0 * result.x)[1])
+    for m in (result.x, names["m"].array):
+        gradient = objective(m)[1]
+        assert m.min() == 0
+        assert np.linalg.norm(np.where(m > 0, gradient, np.minimum(gradient, 0))) < 1e-7 * first
+    assert weighed.success
+    assert np.linalg.norm(names["blur"] @ weighed.x - names["data"]) == pytest.approx(0.01 * 400**0.5, rel=0.005)
+    gradient = objective(weighed.x)[1] + (weighed.weight - 1) * names["penalty"].value_and_gradient(weighed.x)[1]
+    assert np.linalg.norm(gradient) < 1e-7 * first
 
 
 def test_the_readme_example():
