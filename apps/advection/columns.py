@@ -7,15 +7,16 @@ from pathlib import Path
 
 from ..common.text_files import COMMENT, Row, cells_of, require_width, separator_of
 
-_SYNONYMS = {  # in English, German and French
-    "x": r"x1|e|east(ing)?s?|lon(g|gitude)?|rechts(wert)?|ost(wert)?|est|abscisse",
-    "y": r"x2|n|north(ing)?s?|lat(itude)?|hoch(wert)?|nord(wert)?|ordonn[ée]e",
+_SYNONYMS = {  # in English, German, French and Spanish
+    "x": r"x1|e|east(ing)?s?|lon(g|gitude)?|rechts(wert)?|ost(wert)?|este?|abscisse|xx",
+    "y": r"x2|n|north(ing)?s?|lat(itude)?|hoch(wert)?|nord(wert)?|norte|ordonn[ée]e|yy",
     "z": r"x3|elev(ation)?|height|alt(itude)?|h(ö|oe)he",
 }
 _LABEL = re.compile(
     r"(.*\b)?(id|name|nom|no|nr|number|index|unnamed \d+|date|datum|time|zeit)"
     r"|fid|well|borehole|station|site|point|sample|brunnen|messstelle|puits|"
 )
+_ERROR = re.compile(r"error|err|sigma|std|stdev|sd|uncertainty|fehler|erreur")
 _UNIT = re.compile(r"\s*(\(.*?\)|\[.*?\])")
 _SUMMARY = re.compile(r"(grand |sub)?total|sum|mean|average|summe|gesamt|mittelwert|somme|moyenne", re.IGNORECASE)
 
@@ -96,6 +97,8 @@ def _by_titles(path: Path, titles: list[str], rows: list[Row], axes: str, numeri
         others = [k for k in others if k not in heights or len({cells[k] for _, cells in rows}) > 1]
         if not set(heights) & set(others):
             others = [k for k in others if _words(titles[k]) == ["value"]] or others
+    if len(others) == 1 and _ERROR.fullmatch(" ".join(_words(titles[others[0]]))):
+        raise ValueError(f"{said}, of which only an error seems to be measured; title the column to be fitted value")
     if len(others) != 1:
         raise ValueError(
             f"{said}, with {len(others)} columns of numbers beside {', '.join(axes)} of the {len(axes)}D mesh; "
@@ -114,6 +117,11 @@ def _require_no_titles(path: Path, above: list[str], axes: str, first: Row, sepa
         doubtful = lines if all(places) and not (comments and in_order) else []
         if not comments:
             doubtful += [line for line in lines if len(cells_of(_UNIT.sub("", line), separator)) == len(first[1])]
+        elif lines and separator and not all(places):
+            cells = _titles_in(lines[-1])
+            doubtful += lines[-1:] * (
+                len(cells) == len(first[1]) and all(map(str.isalpha, cells)) and separator in lines[-1]
+            )
         if doubtful:
             raise ValueError(
                 f"{path} has {doubtful[-1].strip()!r} above the {len(first[1])} cells of line {first[0]}, "

@@ -16,6 +16,7 @@ from .columns import chosen_columns
 from .meshes import Mesh, point_text
 from .model import Observations
 
+_NO_DATA = -999.25, -9999, -99999, -999999  # as well logs and GIS programs mark gaps
 _SECONDS, _SECONDS_PER_MEGABYTE = 30, 10  # that a mesh's reader gets; it never ends on some files that are cut short
 _CAUSE = re.compile(r"(?:MFEM abort:|-->|Error:) *(\w.+|'.+)")  # in what that reader prints as it fails
 
@@ -31,6 +32,11 @@ def read_observations(path: Path, dim: int, noise: float) -> Observations:
         table = numbers(path, rows, chosen_columns(path, text, rows, separator, dim), separator, thousands=False)
         if len(gaps := np.flatnonzero(~np.isfinite(table).all(axis=1))):
             raise ValueError(f"{path} has nan or inf on line {rows[gaps[0]][0]}; leave out such lines")
+        if len(gaps := np.flatnonzero(np.isin(table[:, -1], _NO_DATA))):
+            raise ValueError(
+                f"{path} has {table[gaps[0], -1]:g} on line {rows[gaps[0]][0]}, which stands for no data; "
+                "leave out such lines"
+            )
         if not table[:, -1].any():
             raise ValueError(f"the values in {path} are all zero; put them in the last column, or title theirs value")
         return Observations(table[:, :-1], table[:, -1], noise * np.abs(table[:, -1]).max())

@@ -23,6 +23,7 @@ _DOUBTFUL = re.compile(r"[-+]?[1-9]\d?\d?[.,]\d{3}")  # 1,500 is 1.5 or 1500
 _PLAIN = {0x2013: "-", 0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # and full width
 _GAP = r"#(N/A|NV|##|[A-Z/0]+[!?])"  # a spreadsheet's error is no comment: to drop its row would move all below it
 COMMENT = re.compile(rf"^\s*(?!{_GAP})(#|%|//).*|((?<=\d)\s*(?!{_GAP})#|\s#\s).*|^#+$")
+_NAMED = re.compile(r"(?=[^\W\d])[^,;\t|]*#[^,;\t|]*([,;\t|] ?[-+.,\deE]+){3}|#\d+([,;\t|] ?[-+]?\d+[.,]\d+){3}")
 
 
 def decoded(content: bytes) -> str | None:
@@ -42,7 +43,7 @@ def read_grid(path: Path, text: str, row: str = "the speeds of one depth", thous
 
 def split(path: Path, text: str, row: str) -> tuple[list[Row], str | None]:
     """The rows below any titles, and their separator. In errors, `path` names the file and `row` a line's content."""
-    lines = [(place, COMMENT.sub("", line)) for place, line in enumerate(text.translate(_PLAIN).split("\n"), 1)]
+    lines = [(place, _uncommented(line)) for place, line in enumerate(text.translate(_PLAIN).split("\n"), 1)]
     lines = [(place, line) for place, line in lines if line.strip(" \t,;|\"'")]
     while lines and _is_title(lines[0][1]):
         del lines[0]
@@ -52,8 +53,15 @@ def split(path: Path, text: str, row: str) -> tuple[list[Row], str | None]:
     return [(place, cells_of(line, separator)) for place, line in lines], separator
 
 
+def _uncommented(line: str) -> str:
+    """A # may also be part of a name in the first cell, as in ``MW # 1``. Such a row is not lost."""
+    return line if _NAMED.match(line) else COMMENT.sub("", line)
+
+
 def _is_title(line: str) -> bool:
     """Whether a line is mostly words. Any other is a row, however it is separated, and so is never skipped."""
+    if re.match(r"\s*[-+]?[\d.,]*\d[,;\t|](?! [^\W\d])", line):  # a number that fills the first cell
+        return False
     words = re.findall(r"[^\s,;|\"']+", re.sub(r"\(.*?\)|\[.*?\]|\d+([-/:]\d+)+", " text ", line))  # units and dates
     values = sum(bool(re.match(rf"[-+<>]?\.?\d|{_GAP}|(nan?|n/a)$", word, re.I)) for word in words)
     most = 2 if separator_of(line) in ("\t", ";", "|") or re.search(r"\d,\S", line) else 3  # prose may have two

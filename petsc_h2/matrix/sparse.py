@@ -153,6 +153,40 @@ class SparseTerm:
         """The rows that the local entries multiply."""
         return x if self.tree.communicator.size == 1 else self._product_plan[1].fetch(x)
 
+    def times_sparse(self, rows: sp.csr_array) -> sp.csr_array:
+        """This rank's rows of the product with a matrix that has few entries in each of its local `rows`."""
+        communicator = self.tree.communicator
+        if communicator.size == 1:
+            return self._rows @ rows
+        (compact, exchange), counts = self._product_plan, np.diff(rows.indptr)
+        is_entry = np.arange(communicator.max(counts.max(initial=0))) < counts[:, None]
+        values, columns = np.zeros(is_entry.shape), np.zeros(is_entry.shape, rows.indices.dtype)
+        values[is_entry], columns[is_entry] = rows.data, rows.indices
+        values, columns = exchange.fetch(values), exchange.fetch(columns)
+        starts = values.shape[1] * np.arange(len(values) + 1)
+        return compact @ sp.csr_array((values.ravel(), columns.ravel(), starts), shape=(len(values), rows.shape[1]))
+
+    def rows_scaled(self, scales: np.ndarray, diagonal: np.ndarray) -> SparseTerm:
+        """``diag(scales) S + diag(diagonal)``."""
+        first = int(self.tree.bounds[self.tree.communicator.rank])
+        added = sp.eye_array(*self._rows.shape, k=first, format="csr")
+        scaled = self._rows.copy()
+        added.data, scaled.data = diagonal, scaled.data * np.repeat(scales, np.diff(scaled.indptr))
+        return self._with_rows(scaled + added, False)
+
+    def row_sizes(self, weights: np.ndarray) -> np.ndarray:
+        """``Σⱼ |Sᵢⱼ| wⱼ / wᵢ``. For positive weights, that diagonal lies above a symmetric term."""
+        rows = self._rows if self.tree.communicator.size == 1 else self._product_plan[0]
+        return abs(rows) @ self._wanted(weights) / weights
+
+    @cached_property
+    def separator(self) -> int:
+        """How many rows it takes to part the two halves of the tree. They are the top front of a factor."""
+        tree = self.tree
+        halves = tree.nodes_of(1, tree.positions)
+        crosses = [(self.row_sizes(1.0 + (halves != side)) > self.row_sizes(np.ones(len(halves)))) for side in (0, 1)]
+        return int(tree.communicator.sum(np.sum(crosses, axis=1)).min())
+
     def transposed(self) -> SparseTerm:
         rows, cols, values = self.entries()
         return SparseTerm(self.tree, cols, rows, values)

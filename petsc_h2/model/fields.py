@@ -7,8 +7,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from petsc_h2.matrix.sparse import SparseTerm
-from petsc_h2.model.splines import FIELD_BITS
 from petsc_h2.parallel.sharing import answered, least_by_key
+
+_MOST_FIELDS = 64  # further unknowns at one point share the splines of earlier ones
 
 
 def point_keys(points: np.ndarray) -> np.ndarray:
@@ -36,7 +37,7 @@ def fields_of(points: np.ndarray, sparse: SparseTerm) -> np.ndarray:
     (fields,) = answered(tree.communicator, places, keys, tree.user_rows)
     if tree.communicator.any(fields.any()):
         (fields,) = answered(tree.communicator, places, keys, tree.user_rows, graph_parts(sparse))
-    return fields % (1 << FIELD_BITS)
+    return fields % _MOST_FIELDS
 
 
 def graph_parts(sparse: SparseTerm) -> np.ndarray:

@@ -23,13 +23,8 @@ import scipy.sparse as sp
 
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import to_host
-from petsc_h2.factor.frontal import FrontalFactor
-from petsc_h2.model.embedding import Embedding
-from petsc_h2.model.fields import fields_of
-from petsc_h2.model.known import Known
-from petsc_h2.model.landmarks import graph_points
 from petsc_h2.model.pairs import Pairs, row_dots
-from petsc_h2.model.scales import smoothing_scales, units_shown_by
+from petsc_h2.model.scales import smoothing_scales
 from petsc_h2.model.snapshot import Keyed, Snapshot
 from petsc_h2.model.splines import Splines
 
@@ -61,19 +56,10 @@ class Weights:
 class Fitter:
     """The splines on some unknowns, and the steps of the fit on them. It depends on no weights. It is collective."""
 
-    def __init__(self, known: Known, cell: float, snapshot: Snapshot | None = None) -> None:
-        """With the `snapshot` of another fitter, it has that one's splines, whatever the sparse part shows."""
-        tree = known.partition.tree
+    def __init__(self, splines: Splines, units: np.ndarray) -> None:
+        tree = splines.tree
         self._communicator, self._backend = tree.communicator, tree.backend
-        if snapshot is None:
-            points, fields = _points_and_fields(known)
-            units = units_shown_by(known.sparse) if known.units is None else to_host(known.units)
-            snapshot = {"points": points, "fields": fields, "units": units, "cell": cell}
-        self.snapshot = snapshot
-        self._fields = snapshot["fields"]
-        self.splines = splines = Splines(tree, snapshot["points"], self._fields, snapshot["cell"])
-        self.embedding = Embedding(known.partition, splines)
-        self._units = tree.backend.asarray(snapshot["units"])
+        self.splines, self._fields, self.units = splines, splines.fields_of_points, tree.backend.asarray(units)
         # An atom's pools are its parents. Those of the last level have none, and are their own.
         pools = splines.parents + sp.diags_array(1.0 * (splines.level_of == splines.level_of.max(initial=0)))
         self._from_pools = tree.backend.sparse(pools.tocsr())
@@ -91,17 +77,6 @@ class Fitter:
             return None
         return Weights(*map(self._backend.asarray, (snapshot["scales"], snapshot["diagonal"], atoms)))
 
-    def product(self, weights: Weights, x: Array) -> Array:
-        """The model of ``B`` times a ``(local_size, k)`` block."""
-        scaled = weights.scales[:, None] * x
-        smooth = self.splines.prolong(weights.atoms[:, None] * self.splines.restrict(scaled))
-        return weights.whole_diagonal[:, None] * x + weights.scales[:, None] * smooth
-
-    def factor(self, known: Known, share: float, weights: Weights) -> FrontalFactor:
-        """The factor of the model plus that `share` of ``R``. Rows that are not free keep only their diagonal."""
-        scales = weights.scales if known.free is None else weights.scales * known.free
-        return self.embedding.factor(known.free_sparse, share, weights.whole_diagonal, scales, weights.atoms)
-
     def first(self, pairs: Pairs) -> Weights:
         """The weights to start from.
 
@@ -116,7 +91,7 @@ class Fitter:
             members = sp.csr_array((1.0 * counted, (labels, np.arange(len(labels)))), shape=(count, len(labels)))
             return self._communicator.sum(self._backend.sparse(members) @ rows)
 
-        scaled = self._units[:, None] * pairs.directions
+        scaled = self.units[:, None] * pairs.directions
         everyone = np.ones(len(self._fields))
         rest, whole, sizes = (
             np.abs(sums(self._fields, fields, everyone, rows)).sum(axis=1)
@@ -130,12 +105,12 @@ class Fitter:
         counts = np.repeat(self._communicator.sum(np.bincount(self._fields, minlength=fields)), levels)
         most = _MOST_OVER_DIAGONAL * np.repeat(diagonal, levels) * counts / (masses + _TINY)
         atoms = np.minimum(np.repeat(parts, levels) / (seen + _TINY), most)
-        return self._floored(Weights(self._units, asarray(diagonal[self._fields]), asarray(atoms[groups])))
+        return self._floored(Weights(self.units, asarray(diagonal[self._fields]), asarray(atoms[groups])))
 
     def rescaled(self, weights: Weights, pairs: Pairs, counted: Array) -> Weights:
         """The weights with the scales ``S`` that the images show, in the rows where the mask `counted` is one."""
-        found = smoothing_scales(self.splines, pairs.rest / self._units[:, None], counted)
-        return replace(weights, scales=self._units * found)
+        found = smoothing_scales(self.splines, pairs.rest / self.units[:, None], counted)
+        return replace(weights, scales=self.units * found)
 
     def stepped(self, weights: Weights, directions: Array, solved: Array) -> Weights:
         """The weights after one step.
@@ -166,15 +141,6 @@ class Fitter:
         harmonic = self.splines.restrict(1 / np.maximum(_FAINTEST * diagonal, least))[:, 0]
         floors = (self._masses + _TINY) / (harmonic + _TINY) / np.maximum(self._masses, 1)
         return Weights(weights.scales, diagonal[:, 0], np.maximum(weights.atoms, floors))
-
-
-def _points_and_fields(known: Known) -> tuple[np.ndarray, np.ndarray]:
-    mesh = known.sparse.without_spokes()
-    tree = known.partition.tree
-    # A graph or the row numbers give mere positions in an ordering.
-    is_only_an_order = not tree.communicator.any(not np.array_equal(known.points, tree.positions[:, None]))
-    found = graph_points(known.partition, mesh) if is_only_an_order else None
-    return found or (known.points, fields_of(known.points, mesh))
 
 
 def _squares(columns: Array) -> Array:

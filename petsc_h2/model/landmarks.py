@@ -12,13 +12,36 @@ from petsc_h2.backend.devices import to_host
 from petsc_h2.factor.dissection import Dissection, Pattern
 from petsc_h2.factor.frontal import FrontalFactor
 from petsc_h2.matrix.sparse import SparseTerm
-from petsc_h2.model.fields import graph_parts
+from petsc_h2.model.fields import fields_of, graph_parts
+from petsc_h2.model.known import Known
 from petsc_h2.model.splines import FIELD_BITS
+from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.tree.partition import Partition
 
+_FLAT = 1e-6  # a thickness under this share of the length is rounding
 _LANDMARKS = 16  # each costs a sparse solve; three axes need four, and the rest average out the graph's errors
 _SCREENING = 0.01  # of a vertex's degree; a solution then falls by e over about five edges
 _TRUE_AXIS = 0.3  # along the edges, a true axis varies at least this share of what the first does
+
+
+def points_and_fields(known: Known) -> tuple[np.ndarray, np.ndarray]:
+    """Where the splines take the unknowns to be, and their fields. Collective."""
+    mesh = known.sparse.without_spokes()
+    tree = known.partition.tree
+    # A graph or the row numbers give mere positions in an ordering.
+    is_only_an_order = not tree.communicator.any(not np.array_equal(known.points, tree.positions[:, None]))
+    found = graph_points(known.partition, mesh) if is_only_an_order else None
+    return found or (_in_own_axes(tree.communicator, known.points), fields_of(known.points, mesh))
+
+
+def _in_own_axes(communicator: Communicator, points: np.ndarray) -> np.ndarray:
+    """Points that lie on a slanted line or plane, in fewer coordinates. Each coordinate triples the splines."""
+    count, *sums = communicator.sum(np.append(len(points), points.sum(axis=0)))
+    centred = points - np.array(sums) / count
+    moments = communicator.sum(centred.T @ centred)
+    spreads, axes = np.linalg.eigh(moments)
+    is_spread, is_used = (each > _FLAT**2 * spreads[-1] for each in (spreads, np.diag(moments)))
+    return centred @ axes[:, is_spread] if 0 < is_spread.sum() < is_used.sum() else points
 
 
 def graph_points(partition: Partition, sparse: SparseTerm) -> tuple[np.ndarray, np.ndarray] | None:

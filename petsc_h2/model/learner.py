@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from petsc_h2.backend.base import Array
+from petsc_h2.backend.devices import to_host
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.model.diagonal import Patches, geometric_mean
-from petsc_h2.model.embedding import SparseFactors
 from petsc_h2.model.fitting import Fitter, Weights
+from petsc_h2.model.inverter import Inverter
 from petsc_h2.model.isolated import Isolated
 from petsc_h2.model.known import Known
 from petsc_h2.model.models import Fitted, Shifted
@@ -36,7 +37,7 @@ class Learner:
         self._tree = tree = known.partition.tree
         self.diagonal: Shifted | None = None
         self.splines: Fitted | None = None
-        self.fronts = SparseFactors(known.partition)  # for every model that has no splines
+        self.inverter = Inverter(known, tuning)
         self._patches = Patches(tree)
         # The fit so far, which the models may lag behind.
         self._share = 1.0
@@ -105,7 +106,7 @@ class Learner:
 
     def snapshot(self) -> Snapshot:
         return {
-            "splines": self._weights and self._fitter.snapshot,
+            "splines": self._weights and {**(self.inverter.geometry or {}), "units": to_host(self._fitter.units)},
             "weights": self._weights and self._fitter.snapshot_of(self._weights),
             "diagonal": self.diagonal and self._entries,
             "isolated": self._isolated._asdict(),
@@ -120,24 +121,25 @@ class Learner:
             self._entries = asarray(snapshot["diagonal"])
             self._renew_diagonal(sampled)
         if snapshot["weights"]:
-            self._fitter = Fitter(self._known, self._tuning.cell, snapshot["splines"])
+            self.inverter.geometry = snapshot["splines"]  # whatever the sparse part now shows
+            self._fitter = Fitter(self.inverter.splines(self._known), snapshot["splines"]["units"])
             self._weights = self._fitter.restored(snapshot["weights"])
         if self._weights:
             self._renew_splines()
 
     @cached_property
     def _fitter(self) -> Fitter:
-        return Fitter(self._known, self._tuning.cell)
+        return Fitter(self.inverter.splines(self._known), self.inverter.units(self._known))
 
     def _renew_diagonal(self, sampled: Approximation | None) -> None:
         entries = self._whole_diagonal(sampled)
-        self.diagonal = Shifted(self._known, self._monitor, self._share, self.fronts, entries, sampled)
+        self.diagonal = Shifted(self._known, self._monitor, self._share, self.inverter, entries, sampled)
 
     def _renew_splines(self) -> None:
         assert self._weights is not None
         coupling, entries = self._isolated
         weights = replace(self._weights, scales=coupling * self._weights.scales, isolated=entries)
-        self.splines = Fitted(self._known, self._monitor, self._share, self._fitter, weights)
+        self.splines = Fitted(self._known, self._monitor, self._share, self.inverter, weights)
 
     def _whole_diagonal(self, sampled: Approximation | None) -> Array:
         coupling, entries = self._isolated

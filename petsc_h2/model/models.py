@@ -15,17 +15,19 @@ from petsc_h2.krylov.woodbury import Inverse
 from petsc_h2.matrix.arithmetic import add_diagonal
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Hierarchy
-from petsc_h2.model.embedding import SparseFactors
-from petsc_h2.model.fitting import Fitter, Weights
+from petsc_h2.model.coarse import Parts
+from petsc_h2.model.fitting import Weights
+from petsc_h2.model.inverter import Inverter
 from petsc_h2.model.known import Known
 from petsc_h2.model.monitor import Monitor
+from petsc_h2.model.two_level import TwoLevel
 
 
 class Model(ABC):
     """A stand-in for the Hessian on the free rows: ``share · R``, plus a guess at the rest. It never changes."""
 
-    def __init__(self, known: Known, monitor: Monitor, share: float) -> None:
-        self.known, self._monitor, self.share = known, monitor, share
+    def __init__(self, known: Known, monitor: Monitor, share: float, inverter: Inverter) -> None:
+        self.known, self._monitor, self.share, self._inverter = known, monitor, share, inverter
 
     @abstractmethod
     def _inverse(self) -> Inverse:
@@ -41,6 +43,11 @@ class Model(ABC):
     @abstractmethod
     def describe(self) -> list[str]:
         """The lines of ``-ksp_view``."""
+
+    @property
+    @abstractmethod
+    def is_exact(self) -> bool:
+        """Whether `solve` is its inverse to rounding."""
 
     @cached_property
     def solve(self) -> Inverse:
@@ -63,30 +70,39 @@ class Fitted(Model):
     If ``R`` is indefinite, `solve` may raise `NotPositiveDefinite`.
     """
 
-    def __init__(self, known: Known, monitor: Monitor, share: float, fitter: Fitter, weights: Weights) -> None:
-        super().__init__(known, monitor, share)
-        self._fitter, self.weights = fitter, weights
+    def __init__(self, known: Known, monitor: Monitor, share: float, inverter: Inverter, weights: Weights) -> None:
+        super().__init__(known, monitor, share, inverter)
+        self._splines, self.weights = inverter.splines(known), weights
+
+    @property
+    def is_exact(self) -> bool:
+        return not isinstance(self._factor, TwoLevel)
 
     def rest(self, x: Array) -> Array:
-        return self._fitter.product(self.weights, x)
+        weights = self.weights
+        return weights.whole_diagonal[:, None] * x + self._splines.weighted(weights.scales, weights.atoms, x)
 
     def describe(self) -> list[str]:
-        splines, factor = self._fitter.splines, self._factor
+        splines, factor = self._splines, self._factor
+        ranks = "none" if isinstance(factor, TwoLevel) else " ".join(map(str, factor.ranks)) or "none"
         return [
             f"fitted bases: {splines.sharing.count} splines on {len(splines.levels)} grids",
-            f"largest ranks by level, from the top: {' '.join(map(str, factor.ranks)) or 'none'}",
+            f"largest ranks by level, from the top: {ranks}",
             "estimated relative error: none, with no samples",
-            f"factor memory: {factor.nbytes / 1e6:.3g} MB",
-            "lifted pivots: 0",
+            *_described(factor),
         ]
 
     def _inverse(self) -> Inverse:
-        return _in_halves(self._factor)
+        return _inverse_by(self._factor)
 
     @cached_property
-    def _factor(self) -> FrontalFactor:
+    def _factor(self) -> FrontalFactor | TwoLevel:
+        """Rows that are not free keep only their diagonal."""
+        known, weights = self.known, self.weights
+        scales = weights.scales if known.free is None else weights.scales * known.free
+        parts = Parts(known.free_sparse, self.share, weights.whole_diagonal, scales, weights.atoms)
         with self._monitor.timed("H2Factor"):
-            return self._fitter.factor(self.known, self.share, self.weights)
+            return self._inverter.inverse(known, parts)
 
 
 class Shifted(Model):
@@ -97,12 +113,16 @@ class Shifted(Model):
         known: Known,
         monitor: Monitor,
         share: float,
-        fronts: SparseFactors,
+        inverter: Inverter,
         diagonal: Array,
         sampled: Approximation | None = None,
     ) -> None:
-        super().__init__(known, monitor, share)
-        self._fronts, self.diagonal, self.sampled = fronts, diagonal, sampled
+        super().__init__(known, monitor, share, inverter)
+        self.diagonal, self.sampled = diagonal, sampled
+
+    @property
+    def is_exact(self) -> bool:
+        return self._is_diagonal or not isinstance(self._factors, TwoLevel)
 
     @property
     def ready(self) -> bool:
@@ -119,8 +139,7 @@ class Shifted(Model):
         return [
             f"largest ranks by level, from the top: {ranks}",
             f"estimated relative error: {error}",
-            f"factor memory: {factors.nbytes / 1e6:.3g} MB",
-            f"lifted pivots: {factors.lifted if isinstance(factors, Factorization) else 0}",
+            *_described(factors),
         ]
 
     @property
@@ -131,18 +150,17 @@ class Shifted(Model):
         diagonal = self.diagonal[:, None]
         if self._is_diagonal:
             return Inverse(lambda x: x / diagonal)
-        factors = self._factors
-        return Inverse(factors.sweeps.solve) if isinstance(factors, Factorization) else _in_halves(factors)
+        return _inverse_by(self._factors)
 
     @cached_property
-    def _factors(self) -> Factorization | FrontalFactor:
-        """The multifrontal factor if that serves, since it is several times quicker, and else the ULV factor."""
+    def _factors(self) -> Factorization | FrontalFactor | TwoLevel:
+        """The inverter's choice if that serves, since it is several times quicker, and else the ULV factor."""
         known = self.known
         with self._monitor.timed("H2Factor"):
-            if self.sampled is None and not known.single:
+            if self.sampled is None and not (known.single and self._inverter.is_cheap(known, False)):
                 filler = 0.0 if known.free is None else 1 - known.free  # these rows of a vector are zero
                 with suppress(NotPositiveDefinite):
-                    return self._fronts.of(known.free_sparse, self.share, self.diagonal + filler)
+                    return self._inverter.inverse(known, Parts(known.free_sparse, self.share, self.diagonal + filler))
             return self._ulv_factor()
 
     def _ulv_factor(self) -> Factorization:
@@ -158,5 +176,13 @@ class Shifted(Model):
         return factorize(matrix, norm, error, error, known.single)
 
 
-def _in_halves(factor: FrontalFactor) -> Inverse:
-    return Inverse(factor.signed, factor.up, factor.down)
+def _inverse_by(factor: Factorization | FrontalFactor | TwoLevel) -> Inverse:
+    if isinstance(factor, FrontalFactor):
+        return Inverse(factor.signed, factor.up, factor.down)
+    return Inverse(factor.solve if isinstance(factor, TwoLevel) else factor.sweeps.solve)
+
+
+def _described(factor: Factorization | FrontalFactor | TwoLevel) -> list[str]:
+    lifted = factor.lifted if isinstance(factor, Factorization) else 0
+    last = factor.describe() if isinstance(factor, TwoLevel) else f"lifted pivots: {lifted}"
+    return [f"factor memory: {factor.nbytes / 1e6:.3g} MB", last]

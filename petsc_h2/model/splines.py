@@ -18,7 +18,7 @@ from petsc_h2.parallel.sharing import Sharing
 from petsc_h2.tree.cluster import ClusterTree
 
 _INDEX_BITS = 54  # of an atom's key, shared among the axes; above them are its field and its level
-FIELD_BITS = 3
+FIELD_BITS = 3  # more fields take their further bits from the index
 _MOST_AXES = 4  # each one triples the splines at a point
 _CELLS_PER_POINT = 8  # at most, of one spacing each, in the cube around a leaf
 
@@ -32,11 +32,13 @@ class Splines:
 
     def __init__(self, tree: ClusterTree, points: np.ndarray, fields: np.ndarray, cell: float) -> None:
         """`points` and their `fields` are in tree order."""
-        self.tree = tree
+        self.tree, self.fields_of_points = tree, fields
         leaves = tree.nodes_of(tree.depth, tree.positions)
-        coordinates, entering, top = _in_finest_cells(tree, points, fields, cell)
-        dim = coordinates.shape[1]
-        bits = _INDEX_BITS // coordinates.shape[1]
+        field_bits = max(int(tree.communicator.max(fields.max(initial=0))).bit_length(), FIELD_BITS)
+        index_bits = _INDEX_BITS + FIELD_BITS - field_bits
+        coordinates, entering, top = _in_finest_cells(tree, points, fields, cell, index_bits)
+        self.cell, self.dim = cell, (dim := coordinates.shape[1])
+        bits = index_bits // dim
         shifts = bits * np.arange(dim)
         keys: list[np.ndarray] = []  # of each level
         nearest: list[np.ndarray] = []
@@ -50,8 +52,10 @@ class Splines:
             finer = (atoms[:, None] >> shifts) % (1 << bits)
             f = scaled[new] - cells
             odd = finer % 2 / 2
-            at_points = _tensor(fields[new], cells, [(1 - f) ** 2 / 2, 0.5 + f - f * f, f * f / 2], shifts)
-            at_atoms = _tensor(atoms >> _INDEX_BITS, finer // 2, [0.75 - odd, 0.25 + odd], shifts)
+            at_points = _tensor(
+                fields[new] << index_bits, cells, [(1 - f) ** 2 / 2, 0.5 + f - f * f, f * f / 2], shifts
+            )
+            at_atoms = _tensor(atoms >> index_bits << index_bits, finer // 2, [0.75 - odd, 0.25 + odd], shifts)
             touched = np.concatenate([at_points[0].ravel(), at_atoms[0].ravel()])
             atoms, which = np.unique(touched, return_inverse=True)
 
@@ -82,7 +86,7 @@ class Splines:
         self.keys = np.concatenate(keys)  # which name each atom by its level, its field and its place on its grid
         self.sharing = Sharing(tree.communicator, self.keys, np.concatenate(claims))
         self.leaves = leaves[np.concatenate(nearest)]
-        self.fields = (self.keys >> _INDEX_BITS) % (1 << FIELD_BITS)
+        self.fields = (self.keys >> index_bits) % (1 << field_bits)
         ends = np.cumsum([0, *map(len, keys)]).tolist()
         self.levels = list(map(slice, ends, ends[1:]))
         self.level_of = np.repeat(np.arange(top + 1), np.diff(ends))
@@ -110,6 +114,12 @@ class Splines:
             coefficients[fine] += refine @ coefficients[coarse]
         return self.values_at_points @ coefficients
 
+    def weighted(self, scales: Array, weights: Array, x: Array) -> Array:
+        """``S B diag(weights) Bᵀ S x``, with the atoms in ``B`` and the `scales` in ``S``."""
+        y = self.prolong(weights[:, None] * self.restrict(scales[:, None] * x))
+        y *= scales[:, None]
+        return y
+
     def local_mean(self, x: Array, weights: Array) -> Array:
         """The weighted mean of each column of `x` around each point, over the splines on which the point enters."""
         sums = self.sums_of_points @ np.hstack([weights * x, weights])
@@ -118,7 +128,7 @@ class Splines:
 
 
 def _in_finest_cells(
-    tree: ClusterTree, points: np.ndarray, fields: np.ndarray, cell: float
+    tree: ClusterTree, points: np.ndarray, fields: np.ndarray, cell: float, index_bits: int
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The points on the finest grid, the level at which each enters, and the last level, of one cell."""
     lower, upper = (sign * tree.communicator.max((sign * points).max(axis=0, initial=-np.inf)) for sign in (-1, 1))
@@ -130,7 +140,7 @@ def _in_finest_cells(
     spacings = _spacings(tree, unit, fields)
     usual = float(np.median(spacings))
     top = max(int(np.ceil(np.log2((1 + usual) / (cell * usual)) - 1e-6)), 0)
-    levels = np.clip(np.rint(np.log2(spacings / usual) - 1e-6), top + 2 - _INDEX_BITS // unit.shape[1], top).astype(int)
+    levels = np.clip(np.rint(np.log2(spacings / usual) - 1e-6), top + 2 - index_bits // unit.shape[1], top).astype(int)
     finest = int(levels.min())
     # Half a spacing puts the knots between the points of a regular grid, where the tree cuts it too.
     coordinates = (unit + usual / 2) / (cell * usual * 2.0**finest)
@@ -142,7 +152,7 @@ def _spacings(tree: ClusterTree, unit: np.ndarray, fields: np.ndarray) -> np.nda
     leaves = tree.nodes_of(tree.depth, tree.positions)
     spacings = np.zeros(1 << tree.depth)
     if len(unit):
-        apart = np.column_stack([unit, 4.0 * ((leaves << FIELD_BITS) + fields)])
+        apart = np.column_stack([unit, 4.0 * (leaves * (fields.max() + 1) + fields)])
         distances = cKDTree(apart).query(apart, [unit.shape[1] + 2], distance_upper_bound=2)[0][:, 0]
         owned, firsts, counts = np.unique(leaves, return_index=True, return_counts=True)
         nearest = distances[np.lexsort((distances, leaves))][firsts + (counts - 1) // 2]
@@ -155,11 +165,11 @@ def _spacings(tree: ClusterTree, unit: np.ndarray, fields: np.ndarray) -> np.nda
 
 
 def _tensor(
-    fields: np.ndarray, firsts: np.ndarray, weights: list[np.ndarray], shifts: np.ndarray
+    prefixes: np.ndarray, firsts: np.ndarray, weights: list[np.ndarray], shifts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The keys and weights of the atoms in each row's stencil, from its `firsts` and its `weights` along each axis."""
     offsets = np.indices([len(weights)] * len(shifts)).reshape(len(shifts), -1)
     dim = len(shifts)
-    keys = ((fields << _INDEX_BITS) + (firsts << shifts).sum(axis=1))[:, None] + (offsets.T << shifts).sum(axis=1)
+    keys = (prefixes + (firsts << shifts).sum(axis=1))[:, None] + (offsets.T << shifts).sum(axis=1)
     stacked = np.stack(weights, axis=2)
     return keys, reduce(np.multiply, (stacked[:, axis, offsets[axis]] for axis in range(dim)))

@@ -14,6 +14,12 @@ import numpy as np
 _NEAR = 0.3  # the weight moves once the next step would change the misfit by under this share of its gap
 _MOST_FALL, _MOST_RISE = 1.5, 1.0  # of its logarithm, in one step
 _LEAST_MOVE = 1e-3  # likewise; it stays put if Newton's method asks for less
+_RECOVERY = 1.2  # of the share of Newton's move that is taken, which each overshoot halves
+# Between local minima the misfit jumps, and no weight gives it exactly. So once overshoots have cut the share of the
+# move below the first number, a misfit within 1% will do, and after more of them one within the second number.
+_HUNTING, _JUMP = 0.2, 0.05
+_IDLE_PENALTY = 3.0  # above this imbalance, it is the model and not the penalty that keeps the misfit up
+_CONVERGED = 0.05  # an imbalance at which the misfit is that of the minimum
 _SPAN = math.log(30)  # over each such range of weights, the misfit shows whether it is levelling off
 _FURTHEST = 1e20
 
@@ -30,11 +36,22 @@ class Discrepancy:
         self.target = target
         self.is_met = self.is_unreachable = False
         self._marks: list[tuple[float, float]] = []  # logarithms of weights that are a span apart, and their misfits
+        self._plateau: float | None = None  # the misfit that the marks level off at, until it has been checked
+        self._last_move, self._damping = 0.0, 1.0
 
-    def factor(self, weight: float, misfit: float, change: float, rate: Callable[[], float]) -> float:
-        """The factor on the weight, given the `change` of the misfit that the next step predicts."""
+    def factor(self, weight: float, misfit: float, change: float, imbalance: float, rate: Callable[[], float]) -> float:
+        """The factor on the weight, given the `change` of the misfit that the next step predicts.
+
+        `imbalance` is the norm of the projected gradient, over that of the weighted penalty's gradient.
+        """
         final, self.is_met = misfit + change, False
-        if not abs(change) < _NEAR * max(abs(misfit - self.target), 1e-3 * abs(misfit)):
+        if self._plateau is not None and self._checks_plateau(misfit, imbalance):
+            return 1.0
+        slack = min(0.01 * _HUNTING / self._damping, _JUMP)
+        if self._damping < _HUNTING and math.isclose(final, self.target, rel_tol=slack):
+            self.is_met = True
+            return 1.0
+        if not abs(change) < _NEAR * self._damping * max(abs(misfit - self.target), 1e-3 * abs(misfit)):
             return 1.0
         slope = max(rate(), 1e-300)
         gap = final * math.log(self.target / final) if final > 0 else self.target - final
@@ -42,17 +59,39 @@ class Discrepancy:
         if abs(move) < _LEAST_MOVE or math.isclose(final, self.target, rel_tol=_LEAST_MOVE**2):
             self.is_met = True
             return 1.0
-        self._mark(math.log(weight), final, move)
-        return math.exp(move)
+        if move < 0 and imbalance > _IDLE_PENALTY:
+            return 1.0
+        # With bounds or a rough penalty, the rate may be several times too low. A turn that is hardly shorter than the
+        # move before it shows that.
+        overshoots = move * self._last_move < 0 and abs(move) * self._damping > abs(self._last_move) / 2
+        self._damping = self._damping / 2 if overshoots else min(_RECOVERY * self._damping, 1.0)
+        self._last_move = self._damping * move
+        if self._levels_off(math.log(weight), final, move):
+            self._plateau = final
+            return 1.0
+        return math.exp(self._last_move)
 
-    def _mark(self, logarithm: float, misfit: float, move: float) -> None:
+    def _checks_plateau(self, misfit: float, imbalance: float) -> bool:
+        """Whether the weight must wait. A plateau counts only if the misfit stays on it as the point converges."""
+        assert self._plateau is not None
+        if abs(misfit - self._plateau) > _NEAR * abs(self.target - self._plateau):
+            self._plateau, self._marks = None, []
+            return False
+        self.is_unreachable = imbalance < _CONVERGED
+        return True
+
+    def _levels_off(self, logarithm: float, misfit: float, move: float) -> bool:
+        """Note the misfit at this weight, and return whether further moves that way seem to be in vain."""
         marks = self._marks
         if not marks or abs(logarithm - marks[-1][0]) >= _SPAN:
             marks.append((logarithm, misfit))
-        self.is_unreachable = abs(logarithm) > math.log(_FURTHEST)
-        if len(marks) >= 3 and (np.diff([each for each, _ in marks[-3:]]) * move > 0).all():
-            earlier, later = np.diff([each for _, each in marks[-3:]]) * np.sign(move)
-            gap = abs(self.target - misfit)
-            # If the gains shrink as they have, they sum to a geometric series. Twice that must close the gap.
-            if 1e-9 * abs(misfit) < earlier and later < earlier:
-                self.is_unreachable |= 2 * later**2 / (earlier - later) + abs(later) < gap
+        if abs(logarithm) > math.log(_FURTHEST):
+            return True
+        if len(marks) < 3 or not (np.diff([each for each, _ in marks[-3:]]) * move > 0).all():
+            return False
+        earlier, later = np.diff([each for _, each in marks[-3:]]) * np.sign(move)  # the gains of the last two spans
+        if not (1e-9 * abs(misfit) < earlier and later < earlier):
+            return False
+        # If each span gains `later / earlier` of the one before, all that are to come sum to this.
+        rest = later**2 / (earlier - later)
+        return 2 * rest + abs(later) < abs(self.target - misfit)

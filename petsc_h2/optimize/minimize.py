@@ -115,9 +115,8 @@ def minimize(
         if optimizer.is_converged(reduction) if gtol is None else optimizer.meets(gtol):
             return 0, optimizer.ending.value if optimizer.ending else "The gradient is within the tolerance."
         if (ending := optimizer.ending) is not None:
-            return _STATUSES.get(ending, 2), ending.value + " So gtol is too small; raise it." * (
-                ending is Ending.NOISE
-            )
+            advice = " So gtol is too small; raise it." if ending is Ending.NOISE and gtol is not None else ""
+            return _STATUSES.get(ending, 2), ending.value + advice
         if iterations.count >= iterations.most or problem.values >= (math.inf if maxfun is None else maxfun):
             limit = "maxiter" if iterations.count >= iterations.most else "maxfun"
             return 1, f"It reached {limit}; raise that, or call again from the result."

@@ -7,25 +7,35 @@ Hessian, or if its sparse part turns out to vary with no penalty to say how, or 
 from __future__ import annotations
 
 import math
+import warnings
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from petsc_h2.api.workspace import Workspace
+from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import to_host
+from petsc_h2.factor.pivots import NotPositiveDefinite
 from petsc_h2.model.snapshot import Snapshot
 from petsc_h2.optimize.discrepancy import Discrepancy
 from petsc_h2.optimize.newton import Newton
 from petsc_h2.optimize.objective import Objective, Point, Problem
 from petsc_h2.optimize.penalties import check_penalty
-from petsc_h2.optimize.progress import Ending, Progress, Proposal
+from petsc_h2.optimize.progress import Ending, Progress, Proposal, Verdict
 from petsc_h2.optimize.quasi_newton import QuasiNewton
 
 _PAIRS = 200  # older ones are of a Hessian that has moved, and each costs two solves whenever the model is factored
 _SAME_VALUE = 1e-5  # a stored run is of this objective if its value comes again to this share
+_SAME_MISFIT = 0.01  # a run that can go no further has met the misfit if it is this near
+_FROM_MINIMUM = 1e-2  # the fall of the gradient that confirms a start at the minimum
 # A fence goes once the gradient inside it is this share of the whole, and returns if the objective fell by this one.
 _FENCE_HOLDS, _FENCE_GAIN = 0.03, 0.01
+_PENALTY_LEFT_OUT = (
+    "the objective less the penalty is negative, and that is what the misfit is taken to be; "
+    "the objective must already include the penalty, once"
+)
+_TRIES_OF_UNITS = 4
 _STEPS_FOR_UNITS = (1, 2, 4, 8, 16)  # with each, fewer entries of the gradient have been near zero all along
 
 
@@ -44,7 +54,8 @@ class Optimizer:
         start = problem.rounded(np.clip(start, problem.lower, problem.upper))
         self._space, self.gtol = space, 0.0
         self._steps, self._stalled_at = 0, math.inf  # the latter is the objective at the last fresh start
-        self._fenced_at = math.inf
+        self._fenced_at, self._guesses_units = math.inf, True
+        self._old_units: Array | None = None  # until a step in the new ones has been accepted
         self._discrepancy = None if misfit is None else Discrepancy(misfit)
         stored = space.stored_run(len(start))
         resumed = _resumed(problem, space, start, stored) if stored else None
@@ -69,7 +80,12 @@ class Optimizer:
     @property
     def ending(self) -> Ending | None:
         """Why no further step is possible, or None."""
-        return Ending.UNREACHABLE if self._discrepancy and self._discrepancy.is_unreachable else self.progress.ending
+        search, ending = self._discrepancy, self.progress.ending
+        if search is None:
+            return ending
+        is_short = not math.isclose(self.point.misfit, search.target, rel_tol=_SAME_MISFIT)
+        is_at_end = ending in (Ending.NOISE, Ending.STALL)
+        return Ending.UNREACHABLE if search.is_unreachable or (is_short and is_at_end) else ending
 
     @property
     def has_weight(self) -> bool:
@@ -97,12 +113,23 @@ class Optimizer:
         steepness = objective.steepness(self.point)
         if not self.has_weight or not steepness:
             return self.has_weight
+        if progress.has_settled and progress.is_slight(progress.start, self.point):
+            reduction = max(reduction, _FROM_MINIMUM)
         if steepness > reduction * objective.steepness(progress.start) or not progress.has_settled:
             return progress.ending is Ending.NOISE
         return not objective.communicator.any(progress.unsettled(self.point).any())
 
     def advance(self) -> bool:
         """Spend one gradient, and return whether the point has moved."""
+        try:
+            return self._advance()
+        except NotPositiveDefinite:
+            raise ValueError(
+                "the sparse part of the Hessian is far from positive definite; check the sign of the regularization, "
+                "Pmat or the penalty, or give only its convex part"
+            ) from None
+
+    def _advance(self) -> bool:
         objective, point, descent = self.objective, self.point, self._descent
         proposal = descent.propose(point, self.gtol) if isinstance(descent, Newton) else self._weighed(descent)
         trial = objective.at(point.x + proposal.step)
@@ -112,7 +139,8 @@ class Optimizer:
             self.point = trial
         self._steps += verdict.is_accepted
         self._move_fence()
-        self._change_method(verdict.is_accepted)
+        self.progress.verify_ending(self.point)
+        self._change_method(verdict)
         self._space.keep_run(self._snapshot)
         return verdict.is_accepted
 
@@ -132,8 +160,11 @@ class Optimizer:
         proposal = descent.propose(point)
         if self._discrepancy is None:
             return proposal
-        change = proposal.misfit_change
-        factor = self._discrepancy.factor(objective.weight, point.misfit, change, lambda: descent.model.rate(point))
+        if point.misfit < -_SAME_MISFIT * point.penalty:
+            warnings.warn(_PENALTY_LEFT_OUT, RuntimeWarning, stacklevel=1)
+        pull = objective.weight * objective.norm(point.penalty_gradient / objective.units)
+        figures = point.misfit, proposal.misfit_change, objective.steepness(point) / (pull or 1e-300)
+        factor = self._discrepancy.factor(objective.weight, *figures, lambda: descent.model.rate(point))
         if factor == 1:
             return proposal
         objective.weight *= factor
@@ -158,26 +189,47 @@ class Optimizer:
         progress.restart(point)
         self._descent.widen()
 
-    def _change_method(self, has_moved: bool) -> None:
+    def _change_method(self, verdict: Verdict) -> None:
         """Turn to other units, to products, or to a fresh start, if the steps so far call for that."""
         objective, descent, progress, say = self.objective, self._descent, self.progress, self._space.monitor.say
-        if progress.ending in (Ending.NOISE, Ending.MISMATCH):
-            otherwise = Ending.STALL if progress.ending is Ending.NOISE else Ending.MISMATCH
-            progress.ending = Ending.NOISE if progress.is_in_noise(self.point) else otherwise
         value = objective.value(self.point)
         is_stuck = progress.ending is Ending.STALL and value < self._stalled_at - progress.noise(self.point)
-        is_due = is_stuck or (has_moved and self._steps in _STEPS_FOR_UNITS)
-        has_new_units = is_due and objective.regroup(progress.sizes)
+        has_new_units = objective.regroup(progress.sizes(self.point)) if is_stuck else self._tries_units(verdict)
         if isinstance(descent, QuasiNewton) and self._may_use_products and (descent.is_unfit or is_stuck):
             say("products of the Hessian pay here, so the steps are now Newton's")
             self._descent = Newton(objective)
-        elif is_stuck or (has_new_units and not self.uses_products):
-            say(f"{'the steps have stalled' if is_stuck else 'some unknowns are in other units'}, so it learns anew")
-            self._stalled_at, self._space.preconditioner.learned = value if is_stuck else math.inf, None
-            self._descent = Newton(objective) if self.uses_products else self._quasi_newton()
+        elif is_stuck:
+            self._stalled_at = value
+            self._learn_anew("the steps have stalled")
+        elif has_new_units and not self.uses_products:
+            self._stalled_at = math.inf
+            self._learn_anew("the units of some unknowns have changed")
+        elif isinstance(descent, QuasiNewton) and descent.is_outdated:
+            progress.forget_sizes(self.point)
+            self._learn_anew("the curvature is far below what it was")
         elif not has_new_units:
             return
         progress.restart(self.point)
+
+    def _tries_units(self, verdict: Verdict) -> bool:
+        """Look for other units after the first steps, and return whether they have changed.
+
+        A gap in the gradient may also come of a steep nonlinearity. Then the steps fail, and the old units return.
+        """
+        objective = self.objective
+        if verdict.is_accepted:
+            is_due, old = self._guesses_units and self._steps in _STEPS_FOR_UNITS, objective.units
+            self._old_units = old if is_due and objective.regroup(self.progress.sizes(self.point)) else None
+            return self._old_units is not None
+        if self._old_units is None or verdict.rejections < _TRIES_OF_UNITS:
+            return False
+        objective.units, self._old_units, self._guesses_units = self._old_units, None, False
+        return True
+
+    def _learn_anew(self, cause: str) -> None:
+        self._space.monitor.say(f"{cause}, so it learns anew")
+        self._space.preconditioner.learned = None
+        self._descent = Newton(self.objective) if self.uses_products else self._quasi_newton()
 
     def _snapshot(self) -> Snapshot:
         descent = self._descent.snapshot() if isinstance(self._descent, QuasiNewton) else None

@@ -28,6 +28,7 @@ _SKEW = 0.1  # two short steps whose gradients are further than this from one sy
 _PATIENCE, _LONG_PATIENCE = 10, 200
 # A step is slight if it changes the point and the objective by less than these shares.
 _SLIGHT_MOVE, _SLIGHT_FALL = 1e-3, 1e-10
+_WOLFE = 0.9  # the most of its slope that a whole step leaves
 _VANISHED = 1e-24  # an objective that tends to zero is level once it changes by this share of its whole fall
 _SETTLED = 1e-2  # of the range that an entry of the gradient has had; a larger entry has not converged
 # Noise is measured over this share of each unknown, which single precision resolves. A gradient within this factor of
@@ -47,7 +48,10 @@ class Ending(Enum):
     DOMAIN = "The steps end where the objective is NaN or infinite; give bounds that keep the point away from there."
     STALL = "The steps no longer lower the objective or its gradient; scale the unknowns alike, or give the Hessian."
     RUNAWAY = "The point runs away, so the objective seems to have no lower bound; check its sign, or add bounds."
-    UNREACHABLE = "No weight of the penalty gives the misfit that was asked for; check the noise level of the data."
+    UNREACHABLE = (
+        "No weight of the penalty gives the misfit that was asked for; check the noise level of the data. If the "
+        "weight has fallen by many orders, rounding may have hidden the misfit, so start from a smaller penalty."
+    )
 
 
 class Proposal(NamedTuple):
@@ -74,14 +78,20 @@ class Progress:
 
     def __init__(self, objective: Objective, start: Point) -> None:
         self._objective, self.start = objective, start
-        self._noise, self._most_noise = 0.0, math.inf  # that the discrepancies have shown, and that a probe allows
         self._last = math.inf, math.inf  # the length and the discrepancy of the last trial
         self._recent = deque[float](maxlen=4)  # discrepancies
         self._pair = 0 * start.x, 0 * start.x  # its step, and the change of the gradient
         self._rejections = 0
         self._extents = np.abs(start.x)  # the largest size of each unknown so far
-        self._gradients = objective.gradient(start), objective.gradient(start)  # the least and the largest entries
+        self.forget_sizes(start)
         self.restart(start)
+
+    def forget_sizes(self, point: Point) -> None:
+        """Take the scales of the objective from this point on, as those of a far start mean nothing here."""
+        gradient = self._objective.gradient(point)
+        self._gradients = gradient, gradient  # the least and the largest entries
+        self._first_value = self._objective.value(point)
+        self._noise, self._most_noise = 0.0, math.inf  # that the discrepancies have shown, and that a probe allows
 
     def restart(self, point: Point) -> None:
         """Measure progress from this point, as the objective has another weight or the steps another method."""
@@ -111,7 +121,9 @@ class Progress:
         self._rejections = 0 if is_accepted else self._rejections + 1
         if is_accepted:
             self._include(after)
-            self.has_settled = not proposal.is_restricted and self._is_slight(point, trial, -change)
+            # A step that leaves the slope as it was is slight only because the model is too stiff.
+            is_whole = not proposal.is_restricted and by_slopes > (1 + _WOLFE) / 2 * slope
+            self.has_settled = is_whole and self.is_slight(point, trial, -change)
             self._best, self._extents = min(self._best, reached), np.maximum(self._extents, np.abs(trial.x))
         if is_accepted and (reached < self._mark - noise or objective.steepness(trial) < self._least / 2):
             self._mark, self._least, self._idle = reached, min(self._least, objective.steepness(trial)), []
@@ -128,7 +140,13 @@ class Progress:
         """The change of the objective that means nothing."""
         return max(self._noise, self._rounding(point))
 
-    def is_in_noise(self, point: Point) -> bool:
+    def verify_ending(self, point: Point) -> None:
+        """Put an ending down to noise only if two more evaluations show that."""
+        if self.ending in (Ending.NOISE, Ending.MISMATCH):
+            otherwise = Ending.STALL if self.ending is Ending.NOISE else Ending.MISMATCH
+            self.ending = Ending.NOISE if self._probes_noise(point) else otherwise
+
+    def _probes_noise(self, point: Point) -> bool:
         """Whether the gradient is not far above its noise, which a second difference shows for two evaluations."""
         objective, tree = self._objective, self._objective.tree
         gradient = objective.projected_gradient(point)
@@ -151,10 +169,11 @@ class Progress:
         matters = (self.start.x == 0) | (gradient * np.abs(point.x) > self.noise(point))
         return matters & (gradient > _SETTLED * (self._gradients[1] - self._gradients[0]))
 
-    @property
-    def sizes(self) -> Array:
-        """The largest size of each entry of the gradient so far."""
-        return np.maximum(-self._gradients[0], self._gradients[1])
+    def sizes(self, point: Point) -> Array:
+        """The largest size of each entry of the gradient so far. At a minimum only the free ones can be compared."""
+        sizes = np.maximum(-self._gradients[0], self._gradients[1])
+        is_free = self._objective.free(point.x, self._objective.gradient(point))
+        return sizes * is_free if self.is_slight(self.start, point) else sizes
 
     def _rounding(self, point: Point) -> float:
         share = min(_ROUNDINGS * self._objective.problem.precision, _MOST_NOISE / 10)
@@ -170,7 +189,7 @@ class Progress:
     def _measure_noise(self, point: Point, length: float, discrepancy: float) -> None:
         objective = self._objective
         (last_length, last_discrepancy), self._last = self._last, (length, discrepancy)
-        most = max(_MOST_NOISE * abs(objective.value(point)), _MOST_NOISE**3 * abs(objective.value(self.start)))
+        most = max(_MOST_NOISE * abs(objective.value(point)), _MOST_NOISE**3 * abs(self._first_value))
         is_shorter = 0 < length <= min(last_length / 2, _NOISY_MOVE * objective.length(self._extents))
         if is_shorter and last_discrepancy * (length / last_length) ** 1.5 < discrepancy <= most:
             self._noise = max(self._noise, 3 * discrepancy)
@@ -204,9 +223,11 @@ class Progress:
         elif len(self._idle) >= _LONG_PATIENCE:
             self.ending = Ending.STALL
 
-    def _is_slight(self, before: Point, after: Point, fall: float) -> bool:
+    def is_slight(self, before: Point, after: Point, fall: float | None = None) -> bool:
+        """Whether a move hardly changes the point, or the objective. `fall` is a better figure for the latter."""
         objective = self._objective
         value, first = objective.value(after), objective.value(self.start)
+        fall = objective.value(before) - value if fall is None else fall
         if fall > max(_SLIGHT_FALL * abs(value), self._rounding(after), _VANISHED * abs(first - value)):
             return False
         # Each entry has its own units. Its minimum may be at zero, and a field's zeros have its usual size.

@@ -19,6 +19,8 @@ from petsc_h2.precondition.learned import LearnedHessian
 
 _CUBIC = 0.1  # the radius aims at this share of a cubic term, and a rejected step with more teaches nothing
 _LEAST_GROWTH, _MOST_GROWTH = 0.3, 2.0  # of the radius over the last step, unless that was almost quadratic
+_STIFF = 1e3  # BFGS would take a step for each direction to mend a model that is so many times too stiff
+_VISIBLE = 1e-10  # a start that is too near zero to change the misfit by this share says nothing of the units
 _DOUBTS = 3  # recent pairs that show the sparse matrix to be no part of the Hessian
 
 
@@ -34,11 +36,17 @@ class QuasiNewton:
         self.model, self._secants = Proximal(objective, learned), Secants(objective, learned)
         self._radius: float | None = None  # until the first step has been judged
         self._accepted = 0
+        self._softening = 0.0  # the logarithm of the factor by which the curvature has fallen along the way
         self._sparse_varies = False
 
     @property
     def is_unfit(self) -> bool:
         return self._sparse_varies or not self.model.is_exact
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether the Hessian has shrunk far below the model, as on the way in from a far start."""
+        return max(self._secants.stiffness, math.exp(self._softening)) > _STIFF
 
     def propose(self, point: Point) -> Proposal:
         if self._radius is None or not self._learned.memory:
@@ -51,6 +59,8 @@ class QuasiNewton:
         if trial is None or not (verdict.is_accepted or verdict.cubic < _CUBIC):
             return
         step, image = trial.x - point.x, trial.misfit_gradient - point.misfit_gradient
+        if verdict.is_accepted and verdict.cubic > _CUBIC / 10:
+            self._soften(point, trial)
         if objective.problem.penalty is None and objective.first_system.has_exact:
             before = model.known_times(step)
             if verdict.is_accepted:
@@ -73,6 +83,9 @@ class QuasiNewton:
 
     def _resize(self, verdict: Verdict) -> None:
         length, growth, before = verdict.length, _CUBIC / (verdict.cubic + 1e-9), self._radius or math.inf
+        if not length:  # the step has rounded to nothing, so the next is one of steepest descent
+            self._radius = None
+            return
         if not math.isfinite(verdict.cubic) or (growth < 1 and not verdict.is_accepted and not self._learned.memory):
             self._radius = verdict.shortening * length
             return
@@ -80,6 +93,13 @@ class QuasiNewton:
         self._radius = aim if growth < 1 or self._radius is None else max(self._radius, aim)
         if not verdict.is_accepted and (growth < 10 or verdict.rejections > 2):
             self._radius = min(self._radius, 0.7 * min(length, before))
+
+    def _soften(self, point: Point, trial: Point) -> None:
+        """The trapezoidal rule errs by a twelfth of the change of the curvature along a step."""
+        objective, step = self._objective, trial.x - point.x
+        error = trial.misfit - point.misfit - objective.dot(point.misfit_gradient + trial.misfit_gradient, step) / 2
+        if (curvature := objective.dot(objective.gradient(trial) - objective.gradient(point), step)) > 0:
+            self._softening = max(self._softening + float(np.clip(12 * error / curvature, -1, 1)), 0.0)
 
     def _follow_sparse(self, point: Point) -> None:
         """Ask for the sparse part again. That may cost the setup of a Hessian, so it is rare until it changes."""
@@ -99,10 +119,11 @@ class QuasiNewton:
             slope, curvature = (
                 objective.dot(direction, each) for each in (-gradient, self.model.known_times(direction))
             )
+            reach = objective.length(point.x) / 2
             limits = (
                 abs(point.misfit) / (slope or math.inf),
                 slope / curvature if curvature > 0 else 0,
-                objective.length(point.x) / 2,
+                reach * (reach * slope > _VISIBLE * abs(point.misfit)),
             )
             length = min(filter(None, limits), default=1.0)
         return Proposal(length * direction, True, math.nan)

@@ -15,6 +15,7 @@ Map = Callable[[Array], Array]
 _SKEW = 0.07  # pairs are made conjugate while the asymmetry that this spreads is under this share of what is left
 _SOFTER = 0.1  # what is left of the model's curvature along a step that has shown none
 _EXCESS = 0.1  # a pair doubts the sparse matrix if that exceeds the curvature by this share
+_FEW = 4  # a model of fewer pairs is not judged
 _FADING = 0.1  # of a doubt, with each pair that raises none
 
 
@@ -23,12 +24,13 @@ class Secants:
 
     Attributes:
         doubts: how many of the latest pairs have had less curvature than the sparse matrix alone.
+        stiffness: the model's curvature along the latest step, over the true one.
     """
 
     def __init__(self, objective: Objective, learned: LearnedHessian) -> None:
         self._objective, self._learned = objective, learned
         self.run = 0  # how many of the newest pairs are conjugate to each other
-        self.doubts = 0.0
+        self.doubts = self.stiffness = 0.0
 
     def observe(self, step: Array, image: Array, sparse: Map, guess: Map) -> None:
         """Learn from a step and its `image` under the unknown part, for which the model has a `guess`."""
@@ -36,6 +38,8 @@ class Secants:
         pull = sparse(step)
         known, own = objective.dot(step, pull), objective.dot(step, image)
         self.doubts = self.doubts + 1 if own < -_EXCESS * abs(own + known) else max(self.doubts - _FADING, 0)
+        is_judged = len(learned.memory) >= _FEW and own + known > 0
+        self.stiffness = (objective.dot(step, guess(step)) + known) / (own + known) if is_judged else 0.0
         is_exact = learned.known.is_exact
         if (own if is_exact else own + known) > 0:
             direction, rest = self._conjugated(step, image, own + known, None if is_exact else pull)

@@ -16,10 +16,11 @@ from petsc_h2.optimize.optimizer import Optimizer
 from petsc_h2.optimize.progress import Ending
 from petsc_h2.petsc.options import from_options, print_help
 from petsc_h2.petsc.reporting import show
-from petsc_h2.petsc.tao_problem import TaoProblem
+from petsc_h2.petsc.tao_problem import START, TaoProblem
 from petsc_h2.precondition.settings import PCSettings
 
-_SPACE = "petsc_h2_workspace"  # it lives on the PETSc object, since each setFromOptions replaces the Python context
+# These live on the PETSc object, since each setFromOptions replaces the Python context.
+_SPACE, _CONTEXT = "petsc_h2_workspace", "petsc_h2_context"
 _GRADIENT_TESTS = (3, 4, 5)  # TAO's reasons for -tao_gatol, -tao_grtol and -tao_gttol
 _REASONS = {
     Ending.NOISE: "DIVERGED_TR_REDUCTION",
@@ -75,6 +76,11 @@ class Tao:
         self._settings = TaoSettings()
         self._summary: list[str] = []
 
+    def create(self, tao: Any) -> None:
+        if (old := tao.getAttr(_CONTEXT)) is not None and old is not self:
+            vars(self).update(vars(old) | {"misfit": self.misfit or old.misfit})
+        tao.setAttr(_CONTEXT, self)
+
     def setFromOptions(self, tao: Any) -> None:
         self._settings = from_options(self._settings, tao, "tao")
         print_help(self._settings, tao, "tao")
@@ -87,7 +93,8 @@ class Tao:
         problem = TaoProblem(tao)
         space = _workspace(tao, problem.points(), settings)
         space.hessian.products = 0
-        optimizer = Optimizer(problem, space, tao.getSolution().array_r.copy(), settings.misfit or self.misfit)
+        tao.setAttr(START, start := tao.getSolution().array_r.copy())
+        optimizer = Optimizer(problem, space, start, settings.misfit or self.misfit)
         self._iterate(tao, problem, optimizer)
         self._summary = [f"gradients: {optimizer.objective.evaluations}; products: {space.hessian.products}"]
         if (ending := optimizer.ending) is not None and not tao.getConvergedReason():

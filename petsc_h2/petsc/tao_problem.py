@@ -15,7 +15,8 @@ from petsc_h2.petsc.coordinates import given_coordinates, points_on_vec
 from petsc_h2.petsc.unwrapped import compute_bounds
 from petsc_h2.precondition.system import System
 
-_NUDGE = 1e-3  # of the solution; single precision resolves that
+START = "petsc_h2_start"  # the attribute of a TAO that holds the start of its last solve
+_NUDGE = 1e-3  # of the way that is probed; single precision resolves that
 _UNBOUNDED = 1e300  # PETSc's infinity is a large finite number
 
 
@@ -98,9 +99,18 @@ def as_minimized(tao: Any, system: System, has_prior: bool) -> System:
 
 
 def _is_whole_hessian(tao: Any) -> bool:
-    """Whether ``Amat`` has about the curvature that a difference of gradients shows, along the solution."""
+    """Whether ``Amat`` has about the curvature that differences of gradients show.
+
+    They look along the way that the solve has come, which the data have set. That may be empty, so they also look along
+    the solution.
+    """
     solution = tao.getSolution()
-    nearer, before, after = (1 - _NUDGE) * solution, solution.duplicate(), solution.duplicate()
-    tao.computeGradient(nearer, before)
-    tao.computeGradient(solution, after)
-    return solution.dot(after - before) <= 1.5 * _NUDGE * solution.dot(tao.getHessian()[0] * solution)
+    way, before, after = solution.copy(), solution.duplicate(), solution.duplicate()
+    if (start := tao.getAttr(START)) is not None:
+        way.array[:] -= start
+    for direction in (way, solution) if way.norm() > _NUDGE**2 * solution.norm() else (solution,):
+        tao.computeGradient(solution - _NUDGE * direction, before)
+        tao.computeGradient(solution, after)
+        if direction.dot(after - before) > 1.5 * _NUDGE * direction.dot(tao.getHessian()[0] * direction):
+            return False
+    return True

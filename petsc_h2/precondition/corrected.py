@@ -11,6 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from petsc_h2.backend.base import Array
+from petsc_h2.factor.pivots import NotPositiveDefinite
 from petsc_h2.krylov.memory import Memory
 from petsc_h2.krylov.operators import Operator
 from petsc_h2.krylov.tall import as_columns, column_groups
@@ -39,7 +40,10 @@ class Corrected:
     def times(self, x: Array) -> Array:
         """The product, on all rows."""
         if self._summed < self._memory.closed:
-            self._extend_terms()
+            try:
+                self._extend_terms()
+            except np.linalg.LinAlgError:
+                raise NotPositiveDefinite from None
         return self._guess(x) + self.model.known.sparse @ x if self._is_structured else self._guess(x)
 
     def _start(self) -> None:
@@ -72,7 +76,7 @@ class Corrected:
     def _extend_inverse(self) -> None:
         if self._layers == _MOST_LAYERS:
             self._start()
-        if not self._is_structured:
+        if not (self._is_structured and self.model.is_exact):  # Woodbury's formula would magnify an inverse's error
             self._outer = self._inner = Inverse(self._updated(self._inner, self._solved))
         elif self._add_terms_to_inverse():
             # Those leave out the directions in which B has no curvature, so the newest batch is applied again.

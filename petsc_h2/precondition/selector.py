@@ -173,7 +173,7 @@ class Selector:
         tree, sizes = known.partition.tree, np.abs(known.sparse.diagonal())
 
         def model(share: float, diagonal: np.ndarray) -> Model:
-            return Shifted(known, self._monitor, share, self._learner.fronts, tree.backend.asarray(diagonal))
+            return Shifted(known, self._monitor, share, self._learner.inverter, tree.backend.asarray(diagonal))
 
         self.fixed = {SPARSE: model(1.0, known.grounding(known.sparse))} if known.has_sparse else {}
         self.fixed[IDENTITY] = model(0.0, np.ones_like(sizes) if known.units is None else known.units**2)

@@ -148,3 +148,24 @@ def test_observations_that_do_not_fit(tmp_path, content, message):
 def test_the_first_row_of_a_grid_is_never_taken_for_titles(first):
     with pytest.raises(ValueError, match="line 1"):
         read_grid("a.csv", f"{first}\n1600,1600,1600\n1700,1700,1700\n")
+
+
+@pytest.mark.parametrize("name", ["#1", "MW # 1", "MW1#a"])
+def test_a_hash_in_a_name_loses_no_row(tmp_path, name):
+    (tmp_path / "a.csv").write_text(f"name,x,y,v\n{name},0.7,0.2,0.5\n#W3,0.5,0.5,0.5\nW2,0.1,0.3,0.9\n")
+    assert read_observations(tmp_path / "a.csv", 2, 0.01).values.tolist() == [0.5, 0.9]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y,v\n0.7,,dry\n0.1,0.3,0.9", "line 2"),
+        ("x,y,v\n0.7,0.2,-9999\n0.1,0.3,0.9", "no data"),
+        ("x,y,sample,error\n0.7,0.2,5,0.01\n0.1,0.3,9,0.01", "only an error"),
+        ("# row,col,value\n0.7,0.2,0.5\n0.1,0.3,0.9", "which is which"),
+    ],
+)
+def test_gaps_and_unknown_titles_are_not_taken_for_data(tmp_path, content, message):
+    (tmp_path / "a.csv").write_text(content)
+    with pytest.raises(ValueError, match=message):
+        read_observations(tmp_path / "a.csv", 2, 0.01)

@@ -3,53 +3,20 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from meshes import POINTS, Mesh
 from scipy.interpolate import BSpline
 from scipy.spatial.distance import pdist
 
 from petsc_h2.factor.pivots import NotPositiveDefinite
-from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.model.embedding import Embedding
 from petsc_h2.model.fields import fields_of
 from petsc_h2.model.fitting import Fitter, Weights
-from petsc_h2.model.known import Known
 from petsc_h2.model.landmarks import graph_points
 from petsc_h2.model.pairs import Pairs
 from petsc_h2.model.scales import smoothing_scales, units_shown_by
-from petsc_h2.model.splines import Splines
-from petsc_h2.parallel.communicator import communicator_of
-from petsc_h2.tree.cluster import ClusterTree
-from petsc_h2.tree.partition import Partition
-from support import WORLD, cloud, graph_laplacian, grid_laplacian, grid_points, mine, whole
+from support import cloud, graph_laplacian, grid_laplacian, grid_points
 
 pytestmark = pytest.mark.mpi
-
-
-class Mesh:
-    """Arrays for all points, in the user's order, go `into` the tree's order and come `back`."""
-
-    def __init__(self, points, sparse=None, leafsize=16):
-        self.n = len(points)
-        self.tree = ClusterTree.of_points(communicator_of(WORLD), points[mine(self.n)], leafsize)
-        self.partition, self.points = Partition(self.tree), self.into(points)
-        self.sparse = self.term(sp.eye_array(self.n) if sparse is None else sparse)
-
-    def term(self, matrix):
-        return SparseTerm.from_user(self.tree, sp.csr_array(matrix)[mine(self.n)])
-
-    def into(self, rows):
-        return self.tree.from_user(np.ascontiguousarray(rows[mine(self.n)]))
-
-    def back(self, rows):
-        return whole(self.tree.to_user(rows))
-
-    def splines(self):
-        return Splines(self.tree, self.points, fields_of(self.points, self.sparse), 2.0)
-
-    def dense(self, operator):
-        return self.back(operator(self.into(np.eye(self.n))))
-
-    def known(self):
-        return Known(self.partition, self.points, self.sparse, True)
 
 
 def test_the_atoms_are_b_splines():
@@ -60,22 +27,6 @@ def test_the_atoms_are_b_splines():
         expected += basis @ basis.T
     splines = mesh.splines()
     assert np.allclose(mesh.dense(lambda v: splines.prolong(splines.restrict(v))), expected, rtol=0, atol=1e-12)
-
-
-POINTS = {
-    "one point": lambda: np.zeros((1, 2)),
-    "all at one point": lambda: np.ones((40, 2)),
-    "line": lambda: np.sort(cloud(200)[:, :1], axis=0),
-    "grid": lambda: grid_points(17),
-    "graded": lambda: cloud(400) ** 4,
-    "cube": lambda: np.random.default_rng(0).random((300, 3)),
-    "flat in three dimensions": lambda: np.column_stack([cloud(200), np.full(200, 7.0)]),
-    "space and time": lambda: cloud(120, 4),
-    "twenty dimensions": lambda: cloud(60, 20),
-    "circle": lambda: np.column_stack([np.cos(np.arange(200)), np.sin(np.arange(200))]),
-    "two fields": lambda: np.repeat(cloud(151), 2, axis=0),
-    "far apart": lambda: np.vstack([cloud(100), 1e9 + cloud(100)]),
-}
 
 
 @pytest.mark.parametrize("name", POINTS)
@@ -97,17 +48,22 @@ def test_the_factor_inverts_the_model_with_any_sparse_term(name):
 def test_the_fit_finds_a_matrix_of_its_own_kind_from_a_few_products():
     mesh = Mesh(grid_points(24), 1e-3 * grid_laplacian(24))
     known = mesh.known()
-    fitter, ones = Fitter(known, 2.0), np.ones(mesh.tree.local_size)
+    fitter, ones = Fitter(mesh.splines(), np.ones(mesh.tree.local_size)), np.ones(mesh.tree.local_size)
+    embedding = Embedding(mesh.partition, fitter.splines)
+
+    def product(weights, x):
+        return weights.whole_diagonal[:, None] * x + fitter.splines.weighted(weights.scales, weights.atoms, x)
+
     truth = Weights(ones, 0.01 * np.exp(3 * mesh.points[:, 0]), 2.0**fitter.splines.level_of)
-    hessian = mesh.dense(lambda x: fitter.product(truth, x) + mesh.sparse @ x)
+    hessian = mesh.dense(lambda x: product(truth, x) + mesh.sparse @ x)
     directions = np.linalg.solve(np.linalg.cholesky(hessian).T, np.random.default_rng(0).standard_normal((mesh.n, 16)))
-    pairs = Pairs.of(known, mesh.into(directions).T, fitter.product(truth, mesh.into(directions)).T)
+    pairs = Pairs.of(known, mesh.into(directions).T, product(truth, mesh.into(directions)).T)
     weights, losses = fitter.first(pairs), []
     for _ in range(25):
-        solve = fitter.factor(known, 1.0, weights).solve
+        solve = embedding.factor(mesh.sparse, 1.0, weights.whole_diagonal, weights.scales, weights.atoms).solve
         solved, applied = (
             solve(pairs.images),
-            fitter.product(weights, pairs.directions) + mesh.sparse @ pairs.directions,
+            product(weights, pairs.directions) + mesh.sparse @ pairs.directions,
         )
         losses.append(mesh.tree.communicator.sum((pairs.directions * applied + pairs.images * solved).sum()) / 32)
         weights = fitter.stepped(weights, pairs.directions, solved)

@@ -8,11 +8,26 @@ import numpy as np
 import pytest
 import scipy.optimize as so
 import scipy.sparse as sp
-from inversion_case import NOISE, POINTS, N, R, by_lbfgsb, gauss_newton, misfit, objective, plus, solved, variation
+from inversion_case import (
+    DATA,
+    KERNEL,
+    NOISE,
+    POINTS,
+    N,
+    R,
+    by_lbfgsb,
+    gauss_newton,
+    misfit,
+    objective,
+    plus,
+    solved,
+    variation,
+)
 from mpi4py import MPI
 
 import petsc_h2
 from petsc_h2.model.tuning import Tuning
+from petsc_h2.optimize.discrepancy import Discrepancy
 from petsc_h2.precondition.learned import LearnedHessian
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow|invalid value:RuntimeWarning")
@@ -223,3 +238,62 @@ def test_the_stored_run_of_version_2(tmp_path):
 def test_bad_input(options, error, words):
     with pytest.raises(error, match=words):
         solved(**options)
+
+
+@pytest.mark.parametrize("bounds", [None, so.Bounds(-100, 100)])
+@pytest.mark.parametrize("start", [15, 25, 40, 60])
+def test_a_curvature_that_falls_by_many_orders(start, bounds):
+    result = solved(
+        lambda x: (np.cosh(x).sum(), np.sinh(x)), np.array([start, 1.0]), bounds, points=None, regularization=None
+    )
+    assert result.success
+    assert result.fun == pytest.approx(2)
+    assert result.njev < 40 + 2 * start
+
+
+@pytest.mark.parametrize("start", [1e-30, 12.0])
+def test_a_start_of_the_wrong_size_costs_little_more(start):
+    result = solved(start=np.full(N, start))
+    assert result.success
+    assert result.fun == pytest.approx(best().fun, rel=1e-6)
+    assert result.njev < usual().njev + 60
+
+
+@pytest.mark.parametrize("upper", [0.1, 0.3, 0.5])
+def test_its_own_result_at_bounds_is_confirmed_quickly(upper):
+    cold = solved(bounds=so.Bounds(-0.2, upper))
+    warm = solved(start=cold.x, bounds=so.Bounds(-0.2, upper))
+    assert warm.success
+    assert warm.njev <= cold.njev
+
+
+@pytest.mark.parametrize("weight", [1e-4, 1e-6])
+def test_a_misfit_that_takes_a_far_smaller_weight_is_reached(weight):
+    def linear(m):
+        residual = KERNEL[::4] @ m - DATA[::4]
+        return residual @ residual / 2 + 100 * m @ (R @ m) / 2, KERNEL[::4].T @ residual + 100 * R @ m
+
+    exact = np.linalg.solve(KERNEL[::4].T @ KERNEL[::4] + 100 * weight * R, KERNEL[::4].T @ DATA[::4])
+    target = np.square(KERNEL[::4] @ exact - DATA[::4]).sum() / 2
+    result = solved(linear, penalty=petsc_h2.Quadratic(100 * R), misfit=target)
+    assert result.success
+    assert np.square(KERNEL[::4] @ result.x - DATA[::4]).sum() / 2 == pytest.approx(target, rel=0.01, abs=0)
+    assert result.weight == pytest.approx(weight, rel=0.05)
+
+
+def test_a_rate_that_is_far_too_low_does_not_keep_the_weight_swinging():
+    search, weight = Discrepancy(1.0), 20.0
+    for _ in range(40):
+        weight *= search.factor(weight, weight**0.5, 0.0, 0.0, lambda: 0.1)
+    assert search.is_met
+    assert weight**0.5 == pytest.approx(1, rel=0.05)
+
+
+def test_a_penalty_that_the_objective_lacks_is_pointed_out():
+    with pytest.warns(RuntimeWarning, match="must already include the penalty"):
+        solved(misfit, penalty=petsc_h2.Quadratic(R), misfit=N * NOISE**2 / 2, maxfun=40)
+
+
+def test_a_regularization_of_the_wrong_sign_is_named():
+    with pytest.raises(ValueError, match="check the sign"):
+        solved(regularization=-1e4 * R)

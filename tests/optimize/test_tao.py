@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 import scipy.optimize as so
-from inversion_case import DIFFERENCES, NOISE, POINTS, N, R, by_lbfgsb, gauss_newton, misfit, plus
+from inversion_case import DIFFERENCES, KERNEL, NOISE, POINTS, TRUTH, N, R, by_lbfgsb, gauss_newton, misfit, plus
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -172,3 +172,31 @@ PETSc.Sys.Print(inversion.solved(), inversion.gradients, inversion.tao.getObject
     assert int(reason) == unbroken.solved()
     assert float(value) == pytest.approx(best(variation).fun, rel=1e-7)
     assert int(gradients) < unbroken.gradients - 20
+
+
+def test_the_weight_outlasts_a_new_python_context(options):
+    options["tao_python_type"] = "petsc_h2.Tao"
+    inversion = Inversion(kind="python", hessian=None)
+    inversion.tao.setFromOptions()
+    inversion.tao.getPythonContext().misfit = TARGET
+    inversion.tao.setFromOptions()
+    inversion.tao.solve()
+    weight = inversion.tao.getPythonContext().weight
+    inversion.tao.setFromOptions()
+    assert inversion.tao.getPythonContext().weight == weight != 1
+
+
+def test_a_sparse_part_is_not_taken_for_the_hessian_where_the_data_miss_the_mean():
+    contrasts = KERNEL - KERNEL.mean(axis=1, keepdims=True)
+
+    def function(m):
+        residual = contrasts @ (m - TRUTH)
+        return residual @ residual / 2 - 2000 * (R @ m).sum(), contrasts.T @ residual - 2000 * R.sum(axis=1)
+
+    inversion = Inversion(hessian="sparse", function=function)
+    inversion.tao.setHessian(lambda *_: None, *[aij(R.toarray())] * 2)
+    inversion.x.set(2000)
+    inversion.tao.setTolerances(gttol=1e-4)
+    inversion.tao.solve()
+    with pytest.raises(ValueError, match="only its sparse part"):
+        petsc_h2.posterior(inversion.tao)

@@ -139,6 +139,8 @@ def test_the_tutorial():
     names = run_example("docs/tutorial.md")
     for step in (names["step"], names["x"].array):
         assert np.allclose(names["hessian"] @ step, -names["gradient"], rtol=0, atol=1e-8)
+    exact = np.linalg.solve(names["misfit"](np.eye(48**2)) + names["regularization"].toarray(), -names["gradient"])
+    assert min(names["steps"], key=lambda name: np.linalg.norm(names["steps"][name] - exact)) == "h2"
     assert names["spent"]["h2"] < min(names["spent"]["none"], names["spent"]["cholesky"]) / 2
 
 

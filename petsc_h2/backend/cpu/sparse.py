@@ -17,6 +17,8 @@ class CompiledSparse:
     """The `SparseOperator` of the CPU, for a SciPy CSR matrix. SciPy is as fast with one vector, and takes those."""
 
     def __init__(self, matrix: Any) -> None:
+        if max(matrix.nnz, *matrix.shape) < 1 << 31:  # wider indices would be a third more to read
+            matrix.indptr, matrix.indices = (plain(each, np.int32) for each in (matrix.indptr, matrix.indices))
         self._matrix = matrix
         indices = (plain(each, np.int32) for each in (matrix.indptr, matrix.indices))
         self._arrays = (*indices, plain(matrix.data))
