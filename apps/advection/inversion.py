@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import argparse
+from typing import Any
 
 import numpy as np
-
-from petsc_h2.optimize.penalties import Penalty
 
 from ..common.direct import HAS_MUMPS
 from ..common.distribute import WORLD, has_options
@@ -67,7 +66,7 @@ def problem_of(arguments: argparse.Namespace) -> Problem:
         rate = REACTION + np.linalg.norm(mesh.normalized(mesh.vertices), axis=1).max()
         source_unit = rate * np.abs(observations.values).max()
 
-    def regularizer() -> Penalty:
+    def regularizer() -> Any:
         """The default weights suit a source of about unit size, so the penalty sees it in such a unit."""
         return total_variation(space, alpha, arguments.beta, source_unit) if tv else h1(space, alpha / source_unit**2)
 

@@ -5,9 +5,9 @@ The area is split into the Dirichlet energy, whose Laplacian is ``Pmat``, and th
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
-from petsc_h2.optimize.penalties import Penalty
+import numpy as np
 
 from ..common.plots import Maps
 from ..common.problem import Problem, Product
@@ -21,7 +21,7 @@ class _Rest:
 
     data_count = 1
 
-    def __init__(self, surface: Surface, energy: Penalty, start: np.ndarray) -> None:
+    def __init__(self, surface: Surface, energy: Any, start: np.ndarray) -> None:
         self._surface = surface
         self._energy = energy
         self._start = start

@@ -15,9 +15,9 @@ _NEAR = 0.3  # the weight moves once the next step would change the misfit by un
 _MOST_FALL, _MOST_RISE = 1.5, 1.0  # of its logarithm, in one step
 _LEAST_MOVE = 1e-3  # likewise; it stays put if Newton's method asks for less
 _RECOVERY = 1.2  # of the share of Newton's move that is taken, which each overshoot halves
-# Between local minima the misfit jumps, and no weight gives it exactly. So once overshoots have cut the share of the
-# move below the first number, a misfit within 1% will do, and after more of them one within the second number.
-_HUNTING, _JUMP = 0.2, 0.05
+# Once overshoots have cut that share to the first number, the weight moves only at an imbalance under the second. If
+# they then do so again, the misfit jumps between local minima, and one within the third number of the target will do.
+_HUNTING, _CAREFUL, _JUMP = 0.2, 1e-3, 0.05
 _IDLE_PENALTY = 3.0  # above this imbalance, it is the model and not the penalty that keeps the misfit up
 _CONVERGED = 0.05  # an imbalance at which the misfit is that of the minimum
 _SPAN = math.log(30)  # over each such range of weights, the misfit shows whether it is levelling off
@@ -37,7 +37,7 @@ class Discrepancy:
         self.is_met = self.is_unreachable = False
         self._marks: list[tuple[float, float]] = []  # logarithms of weights that are a span apart, and their misfits
         self._plateau: float | None = None  # the misfit that the marks level off at, until it has been checked
-        self._last_move, self._damping = 0.0, 1.0
+        self._last_move, self._damping, self._is_careful = 0.0, 1.0, False
 
     def factor(self, weight: float, misfit: float, change: float, imbalance: float, rate: Callable[[], float]) -> float:
         """The factor on the weight, given the `change` of the misfit that the next step predicts.
@@ -47,8 +47,9 @@ class Discrepancy:
         final, self.is_met = misfit + change, False
         if self._plateau is not None and self._checks_plateau(misfit, imbalance):
             return 1.0
-        slack = min(0.01 * _HUNTING / self._damping, _JUMP)
-        if self._damping < _HUNTING and math.isclose(final, self.target, rel_tol=slack):
+        if self._damping < _HUNTING and not self._is_careful:
+            self._is_careful, self._damping = True, 0.5
+        if self._damping < _HUNTING and math.isclose(final, self.target, rel_tol=_JUMP):
             self.is_met = True
             return 1.0
         if not abs(change) < _NEAR * self._damping * max(abs(misfit - self.target), 1e-3 * abs(misfit)):
@@ -59,7 +60,7 @@ class Discrepancy:
         if abs(move) < _LEAST_MOVE or math.isclose(final, self.target, rel_tol=_LEAST_MOVE**2):
             self.is_met = True
             return 1.0
-        if move < 0 and imbalance > _IDLE_PENALTY:
+        if imbalance > (_CAREFUL if self._is_careful else _IDLE_PENALTY if move < 0 else math.inf):
             return 1.0
         # With bounds or a rough penalty, the rate may be several times too low. A turn that is hardly shorter than the
         # move before it shows that.

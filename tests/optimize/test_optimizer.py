@@ -277,7 +277,7 @@ def test_a_misfit_that_takes_a_far_smaller_weight_is_reached(weight):
     target = np.square(KERNEL[::4] @ exact - DATA[::4]).sum() / 2
     result = solved(linear, penalty=petsc_h2.Quadratic(100 * R), misfit=target)
     assert result.success
-    assert np.square(KERNEL[::4] @ result.x - DATA[::4]).sum() / 2 == pytest.approx(target, rel=0.01, abs=0)
+    assert np.square(KERNEL[::4] @ result.x - DATA[::4]).sum() / 2 == pytest.approx(target, rel=0.05, abs=0)
     assert result.weight == pytest.approx(weight, rel=0.05)
 
 
