@@ -1,9 +1,9 @@
 """Chebyshev's iteration (Golub and Varga, Numer. Math. 3, 1961), which unlike CG is a fixed linear map.
 
 With the spectrum of ``P A`` between ``θ − δ`` and ``θ + δ``, let ``G = (θ − P A) / δ`` and ``σ = θ / δ``. The
-iterates are ``xₖ = uₖ / Tₖ(σ)``, where
+iterates are ``xₖ = pₖ(G) P b``, for the polynomials
 
-    u₀ = 0,    u₁ = P b / δ,    uₖ₊₁ = 2 G uₖ − uₖ₋₁ + 2 Tₖ(σ) u₁.
+    pₖ(g) = (1 − Tₖ(g) / Tₖ(σ)) / (δ (σ − g)).
 
 They err by at most ``1 / Tₖ(σ)``. For odd ``k`` the map is positive definite, whatever the spectrum really is.
 """
@@ -13,6 +13,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import accumulate
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
@@ -39,17 +41,27 @@ class Chebyshev:
         return math.ceil(math.acosh(1 / error) / math.acosh(self.centre / self.radius))
 
     def solve(self, preconditioned: Array, add_step: Callable[[Array, Array], None], steps: int) -> Array:
-        """The iterate for ``P b``. ``add_step(u, out)`` adds ``2 G u`` to `out`."""
-        values = np.cosh(np.arange(steps + 1) * math.acosh(self.centre / self.radius))
-        factors = (values / values[-1] / self.radius).tolist()  # with these, the last u is x itself
-        older, newer = None, factors[0] * preconditioned
-        for factor in factors[1:-1]:
-            out = 2 * factor * preconditioned
-            if older is not None:
-                out -= older
-            add_step(newer, out)
-            older, newer = newer, out
-        return newer
+        """The iterate for ``P b``. ``add_step(u, out)`` adds ``G u`` to `out`.
+
+        Horner's rule passes over the vectors less often than the usual recurrence does, and is as accurate for the few
+        steps that are taken here.
+        """
+        first, *others = _coefficients(self, steps)
+        x, spare = first * preconditioned, None
+        for coefficient in others:
+            spare = np.multiply(preconditioned, coefficient, out=spare)
+            add_step(x, spare)
+            x, spare = spare, x
+        return x
+
+
+@lru_cache(maxsize=8)
+def _coefficients(iteration: Chebyshev, steps: int) -> list[float]:
+    """Those of ``pₖ``, from the highest power down."""
+    sigma, monomials = iteration.centre / iteration.radius, np.polynomial.chebyshev.cheb2poly([0] * steps + [1])[::-1]
+    # Dividing by g − σ leaves the remainder Tₖ(σ).
+    *quotient, remainder = accumulate(monomials.tolist(), lambda total, each: sigma * total + each)
+    return [each / remainder / iteration.radius for each in quotient]
 
 
 def ritz_ranges(

@@ -15,6 +15,7 @@ from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import to_host
 from petsc_h2.backend.jit import compiled
 from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.model.factored import with_transpose
 from petsc_h2.model.splines import Splines
 
 _WIDTH = 65  # the most columns, over the cube root of a rank's rows
@@ -57,17 +58,19 @@ class CoarseSpace:
         self.size = len(self._columns)
         self._basis = sp.csr_array(basis[:, self._columns])
         self._basis.sort_indices()
-        self._operators = tree.backend.sparse(self._basis), tree.backend.sparse(self._basis.T.tocsr())
+        entered = sp.diags_array(1.0 * (np.bincount(splines.values.indices, minlength=splines.count) > 0))
+        self._refine, self._coarsen = with_transpose(tree.backend, [sp.csr_array(entered @ refined)[:, self._columns]])
         self._dealt = slice(self._communicator.rank, None, self._communicator.size)
         self._of_sparse: tuple[SparseTerm, np.ndarray, np.ndarray] | None = None
         self._of_scales: tuple[np.ndarray, sp.csr_array] | None = None
 
     def restrict(self, x: Array) -> np.ndarray:
         """``Zᵀ x``, on the host."""
-        return self._communicator.sum(self._operators[1] @ x)
+        return self._communicator.sum(self._coarsen @ (self._splines.sums_of_points @ x))
 
     def prolong(self, coefficients: np.ndarray) -> Array:
-        return self._operators[0] @ self._backend.asarray(np.ascontiguousarray(coefficients))
+        at_atoms = self._refine @ self._backend.asarray(np.ascontiguousarray(coefficients))
+        return self._splines.values_at_points @ at_atoms
 
     def galerkin(self, parts: Parts, sides: np.ndarray) -> np.ndarray:
         """The upper triangle of ``Zᵀ diag(sides) M diag(sides) Z``. Atoms below `level` are left out of ``M``.

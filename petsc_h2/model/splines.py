@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from scipy.spatial import cKDTree
 
 from petsc_h2.backend.base import Array
+from petsc_h2.model.factored import by_axes, with_transpose
 from petsc_h2.parallel.sharing import Sharing
 from petsc_h2.tree.cluster import ClusterTree
 
@@ -93,7 +94,7 @@ class Splines:
 
         backend = tree.backend
         pairs = list(zip(self.levels, self.levels[1:], strict=False))
-        self.values_at_points, self.sums_of_points = backend.sparse(self.values), backend.sparse(self.values.T.tocsr())
+        self.values_at_points, self.sums_of_points = with_transpose(backend, by_axes(self.values, coordinates))
         blocks = [self.parents[fine, coarse] for fine, coarse in pairs]
         self._steps = [
             (*pair, backend.sparse(block), backend.sparse(block.T.tocsr()))

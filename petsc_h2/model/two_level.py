@@ -44,6 +44,7 @@ class TwoLevel:
         tree = splines.tree
         self._splines, self._coarse, self._parts = splines, coarse, parts
         self._sides = tree.backend.asarray(sides[:, None]) if tree.communicator.any((sides != 1).any()) else None
+        self._sparse = parts.sparse.rows_scaled(np.full(tree.local_size, parts.share), to_host(parts.diagonal))
         diagonal = to_host(parts.diagonal + self._lumped())
         matrix = coarse.galerkin(parts._replace(diagonal=diagonal), sides)
         np.fill_diagonal(matrix, np.where(matrix.diagonal() == 0, 1.0, (1 + _JITTER) * matrix.diagonal()))
@@ -72,7 +73,10 @@ class TwoLevel:
         outer = self._outer
 
         def add_step(u: Array, out: Array) -> None:
-            out += 2 / outer.radius * (outer.centre * u - self._cycle(self._times(u)))
+            step = self._cycle(self._times(u))
+            step -= outer.centre * u
+            step /= outer.radius
+            out -= step
 
         return outer.solve(self._cycle(b), add_step, self.cycles)
 
@@ -81,7 +85,10 @@ class TwoLevel:
 
     def _cycle(self, b: Array) -> Array:
         x = self._on_coarse(b)
-        y = self._inner.solve((b - self._times(x)) / self._sizes, self._step.add_product, self._smoothings)
+        residual = self._times(x)
+        np.subtract(b, residual, out=residual)
+        residual /= self._sizes
+        y = self._inner.solve(residual, self._step.add_product, self._smoothings)
         x += y
         x -= self._on_coarse(self._times(y))
         return x
@@ -98,10 +105,10 @@ class TwoLevel:
 
     def _times(self, x: Array) -> Array:
         parts = self._parts
-        y = parts.diagonal[:, None] * x
-        parts.sparse.add_product(x if parts.share == 1 else parts.share * x, y)
-        if parts.scales is not None:
-            y += self._splines.weighted(parts.scales, parts.atoms, x)
+        if parts.scales is None:
+            return self._sparse @ x
+        y = self._splines.weighted(parts.scales, parts.atoms, x)
+        self._sparse.add_product(x, y)
         return y
 
     def _lumped(self) -> Array | float:
@@ -124,7 +131,7 @@ class TwoLevel:
         least = wave + tree.communicator.min((diagonal / sizes).min(initial=1))
         self._inner = inner = Chebyshev.between(min(least, 1), 1)
         self._smoothings = min(inner.steps_for(_SMOOTHER_ERROR), _MOST_SMOOTHING)
-        factors = -2 / inner.radius / sizes
+        factors = -1 / inner.radius / sizes
         self._step = parts.sparse.rows_scaled(parts.share * factors, factors * (diagonal - inner.centre * sizes))
         self._sizes = tree.backend.asarray(sizes[:, None])
         return sizes

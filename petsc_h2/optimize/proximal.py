@@ -22,7 +22,7 @@ from petsc_h2.precondition.learned import LearnedHessian
 
 _MOST_NEWTON, _MOST_HALVINGS = 8, 20
 _ACCURACY = 0.01  # Newton's method ends once it could add only this share to the fall of the model
-_STALE, _MOST_CG = 6, 30  # the steps of CG that an old factor gets, and those that a new one gets
+_STALE, _MOST_CG = 3, 30  # the steps of CG that an old factor gets, and those that a new one gets
 _SLACK = 1.5  # a step may exceed the radius by this factor
 
 

@@ -17,7 +17,7 @@ from petsc_h2.backend.base import Array
 from petsc_h2.optimize.objective import Objective
 
 Map = Callable[[Array], Array]
-_ACCURACY = 1e-3  # of the fall of the quadratic; the model is far less accurate than that
+_ACCURACY = 0.03  # of the fall of the quadratic; the model is less accurate than that
 _EXACT = 1e-7  # a residual under this share of the first needs no closer look
 _DEPENDENT = 1e-10  # a new vector with this share outside the span is rounding error
 

@@ -24,13 +24,13 @@ def coarser(monkeypatch):
     monkeypatch.setattr(coarse, "_WIDTH", 25)
 
 
-@pytest.mark.parametrize("steps", [1, 2, 5])
+@pytest.mark.parametrize("steps", [1, 2, 5, 17])
 def test_chebyshevs_error_is_his_polynomial(steps):
     values, iteration = np.linspace(0.1, 2, 30)[:, None], Chebyshev.between(0.1, 2)
     mapped = (1.05 - values) / 0.95
 
     def add_step(u, out):
-        out += 2 * mapped * u
+        out += mapped * u
 
     polynomial = np.polynomial.Chebyshev.basis(steps)
     assert np.allclose(1 - iteration.solve(values, add_step, steps), polynomial(mapped) / polynomial(1.05 / 0.95))
