@@ -10,7 +10,8 @@ from benchmarks import entries, tables
 
 
 def main() -> None:
-    cases = [tables.speed, tables.growth, tables.large, tables.parallel, tables.messages, tables.start, entries.entries]
+    cases = [tables.speed, tables.growth, tables.large, tables.parallel, tables.messages, tables.cube, tables.start]
+    cases += [entries.entries]
     by_name = {table.__name__: table for table in cases}
     lines = [f"  {name}: {table.__doc__}" for name, table in by_name.items()]
     lines += ["  methods: Each method of building.", "  algebra: Recompression, an update and a norm."]
@@ -23,9 +24,13 @@ def main() -> None:
     names = [*by_name, "methods", "algebra", "refinement", "repeated", "kernels", "eigen"]
     parser.add_argument("table", nargs="?", default="speed", choices=names)
     parser.add_argument("--sides", type=_count, nargs="+", default=[], help="of square grids")
-    parser.add_argument("--cubes", type=_count, nargs="+", default=[], help="of cubic grids, in speed, large, kernels")
+    parser.add_argument(
+        "--cubes", type=_count, nargs="+", default=[], help="of cubic grids, in speed, large, kernels, cube"
+    )
     parser.add_argument("--threads", type=_count, nargs="+", default=[1], help="in speed")
-    parser.add_argument("--ranks", type=_count, nargs="+", default=[1], help="in speed; this command starts them")
+    parser.add_argument(
+        "--ranks", type=_count, nargs="+", default=[1], help="in speed and cube; this command starts them"
+    )
     parser.add_argument("--plots", type=Path, help="a folder for the pictures of speed, growth and refinement")
     options = parser.parse_args()
     if options.table in by_name:

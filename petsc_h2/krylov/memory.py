@@ -29,9 +29,11 @@ class Memory:
         closed: how many rows are in closed batches. The others are the *open* batch, which new pairs join.
     """
 
-    def __init__(self, communicator: Communicator, rows: int, capacity: int, backend: Backend = CPU) -> None:
-        """The closed batches hold at most `capacity` pairs, and the open one `open_capacity`."""
-        self.open_capacity = max(capacity, LEAST_BATCH)
+    def __init__(
+        self, communicator: Communicator, rows: int, capacity: int, backend: Backend = CPU, batch: int = LEAST_BATCH
+    ) -> None:
+        """The closed batches hold at most `capacity` pairs, and the open one as many, or else `batch`."""
+        self.open_capacity = max(capacity, batch)
         self._communicator, self.capacity, self._backend = communicator, capacity, backend
         self._store = [backend.xp.empty((0, rows)) for _ in range(2)]  # `pairs`, then room to spare
         self._dots = np.empty((0, 0))

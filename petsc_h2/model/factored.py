@@ -41,7 +41,9 @@ def by_axes(values: sp.csr_array, coordinates: np.ndarray) -> list[sp.csr_array]
     count, dim = coordinates.shape
     places = [np.zeros(count, np.int64)]  # for each axis, the points' numbers for where they lie along the later ones
     for along in coordinates.T[:0:-1]:
-        places.insert(0, np.unique(places[0] * count + np.unique(along, return_inverse=True)[1], return_inverse=True)[1])
+        places.insert(
+            0, np.unique(places[0] * count + np.unique(along, return_inverse=True)[1], return_inverse=True)[1]
+        )
     if dim == 1 or _IN_LINE * places[0].max(initial=0) >= count:
         return [values]
     atoms, stencils = values.indices.reshape(count, -1), values.data.reshape(count, *[3] * dim)

@@ -21,10 +21,10 @@ from petsc_h2.model.two_level import TwoLevel
 from petsc_h2.parallel.memory import free_bytes
 
 _SMALL = 5000  # so few unknowns are factored in any case
-# The numbers that a factorization holds at its peak, as measured: for each entry of the top front, and for each row.
-_PER_ENTRY, _PER_ROW = 30, 300
+# The numbers that a solve with a factor holds at its peak, as measured: for each entry of the top front, and each row.
+_PER_ENTRY, _PER_ROW = 30, 1200
 # Where the data inform the finest scales, two levels cost a sixth more products. A factor is then worth more work.
-_WHERE_FINE = 4.0
+_WHERE_FINE = 6.0
 
 
 class Inverter:

@@ -21,7 +21,7 @@ class Tuning:
     # The finest cell, in spacings of the points. The diagonal covers the two octaves below it.
     cell: float = 2.0
     # A model is factored while the cube of its top front is under this many times the unknowns, as in 2D.
-    front_work: float = 35e3
+    front_work: float = 25e3
     # The newest pairs, to which the splines are fitted. Older ones show what the solve has already resolved.
     window: int = 16
     # The newest pairs, to which the diagonal is fitted, and over which the running scores are taken.

@@ -20,6 +20,7 @@ from petsc_h2.krylov.woodbury import Inverse, Terms, woodbury
 from petsc_h2.model.models import Model
 
 _MOST_LAYERS = 16  # of updates that are applied one after the other; more are merged into one
+_MOST_IN_WOODBURY = 256  # pairs; it takes two solves for each after every refit, and the two loops take none
 
 
 class Corrected:
@@ -76,7 +77,8 @@ class Corrected:
     def _extend_inverse(self) -> None:
         if self._layers == _MOST_LAYERS:
             self._start()
-        if not (self._is_structured and self.model.is_exact):  # Woodbury's formula would magnify an inverse's error
+        # Woodbury's formula would magnify the error of an inverse that is not exact.
+        if not (self._is_structured and self.model.is_exact and self._memory.closed <= _MOST_IN_WOODBURY):
             self._outer = self._inner = Inverse(self._updated(self._inner, self._solved))
         elif self._add_terms_to_inverse():
             # Those leave out the directions in which B has no curvature, so the newest batch is applied again.

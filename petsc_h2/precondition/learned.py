@@ -23,6 +23,7 @@ from petsc_h2.model.pairs import Pairs
 from petsc_h2.model.snapshot import Common, Snapshot
 from petsc_h2.model.tuning import Tuning
 from petsc_h2.precondition.corrected import Corrected
+from petsc_h2.precondition.room import Room
 from petsc_h2.precondition.selector import SPARSE, SPLINES, Selector
 
 # A posterior starts from the solves whose Hessians differ by less than this share. Older ones are a worse start than
@@ -39,11 +40,10 @@ class LearnedHessian:
 
     tuning = Tuning()
 
-    def __init__(self, known: Known, capacity: int, monitor: Monitor) -> None:
-        """It keeps at most `capacity` pairs of earlier Hessians."""
+    def __init__(self, known: Known, room: Room, monitor: Monitor) -> None:
         tree = known.partition.tree
         self.known, self._monitor, self._communicator = known, monitor, tree.communicator
-        self.memory = Memory(tree.communicator, tree.local_size, capacity, tree.backend)
+        self.memory = Memory(tree.communicator, tree.local_size, room.recycled, tree.backend, room.in_solve)
         self.selector = Selector(known, monitor, self.tuning)
         self._seen = self._reviewed = self._begun = 0  # counts of pairs: in all, at the last review and at `update`
         self._corrected: Corrected | None = None

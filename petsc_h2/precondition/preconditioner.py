@@ -14,7 +14,6 @@ import numpy as np
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import to_host
 from petsc_h2.compression.approximation import Approximation
-from petsc_h2.compression.memory import room_for
 from petsc_h2.compression.methods import run_build
 from petsc_h2.compression.sketch import Sketch
 from petsc_h2.compression.task import Task
@@ -30,19 +29,15 @@ from petsc_h2.precondition import stored
 from petsc_h2.precondition.compressed import CompressedHessian
 from petsc_h2.precondition.learned import LearnedHessian
 from petsc_h2.precondition.migration import policy_of
+from petsc_h2.precondition.room import plan_room
 from petsc_h2.precondition.settings import USUAL_BUDGET, PCSettings
 from petsc_h2.precondition.system import System
-from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.partition import Partition
 
 _MOST_STEPS = 10_000  # of one solve with no `max_products`; it is PETSc's limit on iterations
 _SAME_MESH = 0.75  # two sparse terms on one mesh share more of their pattern, and under another numbering far less
 _LEAST_SAMPLES = 192  # a narrower sketch is seldom better than the fitted model
 _GROWTH = 0.6  # each purchase widens the sketch by this share, so that all fits together cost a few times the last
-_MOST_DIRECTIONS = 1024  # beyond this, dot products cost too much
-_MEMORY_SHARE = 0.5  # of what is free; the user's operator needs the rest
-_ARRAYS = 10  # vectors held for each direction: four in the memory, two in CG, and four in the BFGS update
-_FACTOR_ROWS = 1200  # numbers for each unknown in the fitted model, its factor and the work of making the next
 
 
 class Solution(NamedTuple):
@@ -263,8 +258,10 @@ class Preconditioner:
         return step
 
     def _new_learned(self, system: System) -> LearnedHessian:
-        capacity = self.settings.recycle or _directions_that_fit(system.partition.tree)
-        return LearnedHessian(system.known, capacity, self._monitor)
+        room = plan_room(system.partition.tree)
+        return LearnedHessian(
+            system.known, room._replace(recycled=self.settings.recycle or room.recycled), self._monitor
+        )
 
     def _buys_samples(self, allowance: int) -> bool:
         """Widen the sketch if the solves so far have earned that, and return whether it did.
@@ -282,10 +279,3 @@ class Preconditioner:
         self.compressed.widen(price)
         self._credit -= self.settings.sample_cost * price
         return True
-
-
-def _directions_that_fit(tree: ClusterTree) -> int:
-    """How many directions to keep, given the free memory of the most crowded rank. Collective."""
-    room = room_for(tree)
-    vectors = _MEMORY_SHARE * room.free / (8 * room.rows) - _FACTOR_ROWS
-    return int(np.clip(vectors / _ARRAYS, LearnedHessian.tuning.window, _MOST_DIRECTIONS))

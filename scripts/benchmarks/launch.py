@@ -16,9 +16,14 @@ def measure(
 ) -> dict[str, Any]:
     """The figures of `benchmarks.case`."""
     arguments = {"side": side, "dim": dim, "length": length, "extras": extras, "threads": threads, **settings}
+    return launched("benchmarks.case", arguments, ranks, threads)
+
+
+def launched(module: str, arguments: dict[str, Any], ranks: int, threads: int = 1) -> dict[str, Any]:
+    """What a module prints last, when it is run on so many ranks."""
     mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
     launcher = [mpiexec, "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, "-m", "mpi4py", "-m", "benchmarks.case", json.dumps(arguments)]
+    command = [*launcher, sys.executable, "-m", "mpi4py", "-m", module, json.dumps(arguments)]
     environment = os.environ | {"OMP_NUM_THREADS": str(threads)}
     done = subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, stdout=subprocess.PIPE, check=False)
     if done.returncode:

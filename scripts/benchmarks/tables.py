@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.launch import heading, measure, row
+from benchmarks.launch import heading, launched, measure, row
 
+_UNITS = ("messages", 1), ("bytes", 1e3)
 _LARGEST_DENSE = 16384  # 2 GB
 _RATIOS = ("product", "block", "solve", "build", "factor")
 
@@ -94,6 +95,16 @@ def messages(options: Namespace) -> None:
         row(ranks, f"{case['n']:,}", case["products"], f"{case['residual']:.0e}", *(f"{x:,.0f}" for x in counts[-1]))
     slope, start = np.polyfit(np.log2(sizes), counts, 1)
     row("1,024 (model)", f"{4096 * 1024:,}", "", "", *(f"{x:,.0f}" for x in start + 10 * np.maximum(slope, 0)))
+
+
+def cube(options: Namespace) -> None:
+    """One long solve in 3D by the learned Hessian, with the messages of the rank that sends most."""
+    heading("n|ranks|products|our seconds|µs an unknown|peak MB a rank|messages a step|kB a step")
+    for side, ranks in product(options.cubes or (32, 64), options.ranks):
+        case = launched("benchmarks.cube", {"side": side}, ranks)
+        sent = (f"{case[f'solve {unit}'] / case['products'] / scale:,.0f}" for unit, scale in _UNITS)
+        seconds = f"{case['own']:.1f}", f"{1e6 * case['own'] / case['n']:.0f}"
+        row(f"{case['n']:,}", ranks, case["products"], *seconds, _megabytes(case), *sent)
 
 
 def start(options: Namespace) -> None:

@@ -9,6 +9,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +18,8 @@ import petsc_h2
 from gpu_checks.newton import Deblurring, minimize, optimize
 from gpu_checks.problems import RTOL, Covariance, regularized, shifted
 from petsc_h2.backend.devices import to_host
+from petsc_h2.model.tuning import Tuning
+from petsc_h2.precondition.learned import LearnedHessian
 
 Findings = Iterator[tuple[str, float, float]]
 DEVICES = "gpu", "cpu"
@@ -109,6 +112,15 @@ def newton(side: int) -> Findings:
         yield f"{name}: products over the CPU's", ours.products / theirs.products, 1.25
 
 
+def two_levels(side: int) -> Findings:
+    """The inverse that large 3D meshes get, here on a small square."""
+    with patch.object(LearnedHessian, "tuning", Tuning(front_work=0)):
+        problems = (Deblurring(Covariance(device, side // 2, 0.1)) for device in DEVICES)
+        ours, theirs = (minimize(each, 1e-8, 1e-3) for each in problems)
+    yield "gradient", ours.reduction, 1e-8
+    yield f"{ours.products} products, over the CPU's", ours.products / theirs.products, 1.25
+
+
 def optimizer(side: int) -> Findings:
     ours, theirs = (optimize(Deblurring(Covariance(device, side // 2, 0.1))) for device in DEVICES)
     yield "whether it failed", not ours.success, 0
@@ -135,4 +147,4 @@ def _has_device(library: str) -> bool:
     return module.cuda.is_available() if library == "torch" else module.default_backend() == "gpu"
 
 
-CHECKS = build, product, recompression, factor, solve, variance, newton, optimizer, other_arrays
+CHECKS = build, product, recompression, factor, solve, variance, newton, two_levels, optimizer, other_arrays

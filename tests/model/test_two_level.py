@@ -12,6 +12,7 @@ from petsc_h2.model import coarse, inverter
 from petsc_h2.model.coarse import CoarseSpace, Parts
 from petsc_h2.model.tuning import Tuning
 from petsc_h2.model.two_level import TwoLevel
+from petsc_h2.precondition import room
 from petsc_h2.precondition.learned import LearnedHessian
 from support import WORLD, Counted, covariance, graph_laplacian, grid_laplacian, grid_points, mine, whole
 
@@ -50,6 +51,23 @@ def test_the_galerkin_matrix(name):
     expected = basis.T @ (0.5 * (root @ root.T).toarray() + np.diag(diagonal) + atoms) @ basis
     parts = Parts(mesh.term(root @ root.T), 0.5, mesh.into(diagonal), mesh.into(scales), weights)
     assert np.allclose(space.galerkin(parts, mesh.into(sides)), np.triu(expected))
+
+
+@pytest.mark.parametrize("dim", [2, 3, 4])
+def test_points_in_line_share_their_sums(dim):
+    rng = np.random.default_rng(dim)
+    axes = [np.sort(rng.random(round(3000 ** (1 / dim)))) ** 2 for _ in range(dim)]  # a graded tensor mesh
+    points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, dim)
+    mesh = Mesh(np.repeat(points[points.sum(axis=1) < 0.6 * dim], 2, axis=0))  # two fields, in the active cells
+    splines = mesh.splines()
+    at_atoms, at_points = rng.standard_normal((splines.count, 2)), rng.standard_normal((len(mesh.points), 2))
+    assert np.allclose(splines.values_at_points @ at_atoms, splines.values @ at_atoms)
+    assert np.allclose(splines.sums_of_points @ at_points, splines.values.T @ at_points)
+    assert WORLD.size > 1 or len(splines.values_at_points._factors) == dim
+
+
+def test_scattered_points_keep_their_matrix():
+    assert len(Mesh(GRADED).splines().values_at_points._factors) == 1
 
 
 def rough(points):
@@ -120,15 +138,31 @@ def test_solves_take_about_the_products_of_the_exact_factor(monkeypatch, held):
 
 
 @pytest.mark.parametrize(
-    ("side", "dim", "room", "exact"), [(160, 2, 1e10, True), (30, 3, 1e10, False), (160, 2, 5e7, False)]
+    ("side", "dim", "free", "exact"), [(160, 2, 1e10, True), (30, 3, 1e10, False), (160, 2, 5e7, False)]
 )
-def test_the_choice_of_the_exact_factor(monkeypatch, side, dim, room, exact):
-    monkeypatch.setattr(inverter, "free_bytes", lambda communicator, backend: room / communicator.size)
+def test_the_choice_of_the_exact_factor(monkeypatch, side, dim, free, exact):
+    monkeypatch.setattr(inverter, "free_bytes", lambda communicator, backend: free / communicator.size)
     known = Mesh(grid_points(side, dim), grid_laplacian(side, dim), 64).known()
     choice = inverter.Inverter(known, Tuning())
     choice.splines(known)
     assert known.sparse.separator == side ** (dim - 1)
     assert choice.is_cheap(known, has_atoms=True) == exact
+
+
+def test_memory_that_is_short_is_planned_before_any_product(monkeypatch):
+    n, rows, root = len(CUBE), mine(len(CUBE)), np.random.default_rng(0).standard_normal((len(CUBE), 2 * len(CUBE)))
+    matrix = root @ root.T  # no model fits it, so the solve is long
+    each, operator = 8 * -(-n // WORLD.size), Counted(matrix)
+    monkeypatch.setattr(room, "free_bytes", lambda communicator, backend: 500 * each)
+    with pytest.raises(MemoryError, match=r"at least \d+ MB, but only \d+ MB are free"):
+        petsc_h2.HessianSolver(CUBE[rows], comm=WORLD).solve(operator, np.ones(n)[rows])
+    assert not operator.products
+    monkeypatch.setattr(room, "free_bytes", lambda communicator, backend: 800 * each)
+    solver = petsc_h2.HessianSolver(CUBE[rows], comm=WORLD)
+    with pytest.warns(RuntimeWarning, match=r"keeps 4\d directions"):
+        x = whole(solver.solve(operator, np.sin(np.arange(n))[rows], rtol=1e-12))
+    assert np.allclose(matrix @ x, np.sin(np.arange(n)))
+    assert len(solver._space.preconditioner.learned.memory) < 50 < operator.products
 
 
 def test_a_slanted_line_has_the_splines_of_a_line():
