@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from petsc_h2.api.checks import is_petsc, real_array, require_finite, require_supported_petsc
+from petsc_h2.api.checks import is_petsc, real_array, require_finite, require_same, require_supported_petsc
 from petsc_h2.api.functions import BlockFunction, Form
 from petsc_h2.api.petsc_vectors import read_vec, write_vec
 from petsc_h2.backend.base import Array
@@ -128,6 +128,13 @@ def in_tree_order(tree: ClusterTree, function: Operator) -> Operator:
 def is_sparse_mat(mat: Any) -> bool:
     """Whether a PETSc Mat stores sparse entries."""
     return any(word in mat.getType() for word in ("aij", "sell", "diagonal"))
+
+
+def is_sparse(communicator: Communicator, matrix: Any, name: str) -> bool:
+    """Whether the user's `matrix` is a sparse one, which it must be on all ranks or on none. Collective."""
+    sparse = bool(sp.issparse(matrix) or (is_petsc(matrix, "Mat") and is_sparse_mat(matrix)))
+    require_same(communicator, sparse, f"whether {name} is a sparse matrix")
+    return sparse
 
 
 def sparse_term(tree: ClusterTree, matrix: Any, name: str) -> SparseTerm:

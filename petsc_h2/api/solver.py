@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import os
 from dataclasses import dataclass, fields
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from petsc_h2.api.checks import (
@@ -23,12 +24,14 @@ from petsc_h2.api.checks import (
     require_same,
     resolve_communicator,
 )
+from petsc_h2.api.probing import Probed
 from petsc_h2.api.workspace import Workspace
 from petsc_h2.backend.devices import adopted, backend_of, in_kind, to_host
 from petsc_h2.krylov.truncated import CONVERGED
 from petsc_h2.matrix.files import rows_to_read
+from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.precondition import stored
-from petsc_h2.precondition.preconditioner import Preconditioner
+from petsc_h2.precondition.preconditioner import Preconditioner, Solution
 from petsc_h2.precondition.settings import PCSettings
 
 
@@ -39,7 +42,7 @@ class SolveReport:
     Attributes:
         products: Every vector that the Hessian was applied to in this solve.
         residual: ``‖b − A x‖₂ / ‖b‖₂``.
-        converged: Whether that is within `rtol`.
+        converged: Whether that is within `rtol`, or the residual within `atol`.
         reason: What stopped the solve: "the tolerance", "negative curvature", "the trust radius", "the budget",
             "divergence" or "the noise in the products".
         decrease: ``b·x − ½ x·A x``, the fall of the objective that the quadratic model predicts for the step.
@@ -87,7 +90,7 @@ class HessianSolver:
             if unknown := sorted(set(options) - set(names)):
                 raise TypeError(f"there is no option {unknown[0]!r}; choose from: {', '.join(names)}")
         settings = agreed(communicator, PCSettings, **options)
-        chosen_backend(communicator, settings)  # a missing device should fail here
+        self._probed = Probed(communicator, chosen_backend(communicator, settings))  # a missing device fails here
         require_same(communicator, points is None, "leaving out points")
         self._space = Workspace(
             communicator, None if points is None else checked_points(communicator, points), settings
@@ -103,6 +106,8 @@ class HessianSolver:
         regularization: Any = None,
         *,
         rtol: float = 1e-6,
+        atol: float = 0.0,
+        max_products: int | None = None,
         radius: float | None = None,
         free: ArrayLike | None = None,
     ) -> Any:
@@ -116,22 +121,33 @@ class HessianSolver:
                 solver keeps what still holds.
             b: ``(n,)``, as an array or a PETSc Vec. The result is likewise, and on the same device.
             regularization: The part of `hessian` that is known as a sparse matrix, or any sparse matrix near that
-                part. It is a sparse PETSc Mat, or this rank's rows of a SciPy sparse matrix.
+                part. It is a sparse PETSc Mat, or this rank's rows of a SciPy sparse matrix. It may also be an operator
+                that applies one, in any form that `hessian` may have. Its entries are then found from a few hundred
+                of its products, which are not counted, or from four if only its weight has changed.
             rtol: The bound on ``‖b − A x‖₂ / ‖b‖₂``.
+            atol: The solve also ends once ``‖b − A x‖₂`` is within this, which may be at ``x = 0``.
+            max_products: The most products for this call, in the place of the option of that name.
             radius: A trust radius. The solve stops where ``‖x‖₂`` reaches it, and goes there at negative curvature.
             free: With bounds, the ``(n,)`` Boolean mask of the rows that may move. The system is then that of those
                 rows and columns, and `x` is zero elsewhere.
         """
         communicator, space = self._communicator, self._space
         rhs, mask = self._checked(b, rtol, radius, free)
-        require_same(communicator, regularization is None, "leaving out regularization")
+        _check_limits(communicator, atol, max_products)
+        regularization = self._probed.sparse(regularization, len(rhs))
         self.report = None
         space.hessian.products = 0
         try:
             system = space.system(hessian, regularization, len(rhs), to_host(rhs)).restricted(mask)
             space.preconditioner.update(system)
             radius = None if radius == math.inf else radius
-            step = space.preconditioner.solve(system.enter(rhs)[:, 0], rtol, radius, lambda: space.hessian.products)
+            entered = system.enter(rhs)[:, 0]
+            size = math.hypot(*communicator.gather(scipy.linalg.norm(to_host(entered)))) if atol else math.inf
+            if size <= atol:
+                step = Solution(0 * entered, float(size > 0), 0.0, CONVERGED)
+            else:
+                rtol = max(rtol, atol / size)
+                step = space.preconditioner.solve(entered, rtol, radius, lambda: space.hessian.products, max_products)
         except KeyboardInterrupt:
             if not space.hessian.is_running:  # so it may have come in the middle of any change
                 space.preconditioner = Preconditioner(space.settings, space.monitor)
@@ -208,6 +224,15 @@ class HessianSolver:
         if not communicator.sum(len(rhs)):
             raise ValueError("b is empty; pass an entry for each unknown")
         return rhs, mask
+
+
+def _check_limits(communicator: Communicator, atol: Any, max_products: Any) -> None:
+    with communicator.agree():
+        if not (isinstance(atol, Real) and 0 <= float(atol) < math.inf):
+            raise ValueError(f"atol is {atol!r}, but must be a finite number, and not negative")
+        if not (max_products is None or (isinstance(max_products, Integral) and int(max_products) > 0)):
+            raise ValueError(f"max_products is {max_products!r}, but must be a positive integer, or None")
+    require_same(communicator, (atol, max_products), "atol or max_products")
 
 
 def workspace_of(solver: HessianSolver) -> Workspace:

@@ -19,9 +19,10 @@ from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import to_host
 from petsc_h2.bayes.known import KnownPrior
 from petsc_h2.bayes.rounds import Tail
+from petsc_h2.bayes.tempering import definite_factor
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.factor.factorize import Factorization, factorize_approximation
-from petsc_h2.factor.woodbury import Root, Term
+from petsc_h2.factor.woodbury import Root, Term, diagonalized
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.norms import two_norm
 from petsc_h2.matrix.sparse import SparseTerm
@@ -140,6 +141,53 @@ class Gaussian:
             left, right = map(self._root.inv_sqrt, tail.probes)
             total += communicator.sum((left * product(right)).sum())
         return float(total)
+
+    def diagonal_with(self, known: KnownPrior) -> np.ndarray:
+        """The diagonal of ``covariance · known``, ``(local rows,)``."""
+        tree, sparse = self.tree, known.sparse
+        if known.hierarchy is not None or len(
+            sparse.hubs
+        ):  # with no thin pattern, each row takes a solve
+            diagonal = np.zeros(tree.local_size)
+            for first in range(0, tree.n, _COLUMNS):
+                picks = tree.backend.asarray(1.0 * (tree.positions[:, None] == np.arange(first, first + _COLUMNS)))
+                diagonal += to_host((picks * self._root.solve(known.product(picks))).sum(axis=1))
+            return diagonal
+        base = self._balanced.matrix.sparse
+        if self._units is None and not self._balanced.report.norm and base is not None and base.equals(sparse):
+            diagonal = np.ones(tree.local_size)  # a weak prior times its own inverse would lose many digits
+        else:
+            rows, _, entries = sparse.entries()
+            products = self._factored_for(sparse).selected_inverse() * entries
+            diagonal = np.bincount(np.searchsorted(tree.positions, rows), products, tree.local_size)
+        for columns, shares in self._root.covariance_losses():
+            diagonal = diagonal - to_host((columns * (sparse @ columns)) @ tree.backend.asarray(shares))
+        return diagonal
+
+    def plus(self, change: KnownPrior, tail: Tail) -> tuple[Gaussian, Tail] | None:
+        """This Gaussian and its `tail`, with a `change` added to the precision; or None if that is then not definite.
+
+        What the factor misses stays the same matrix, which the new factor whitens. That moves the tail, to first order.
+        """
+        tree, units, report = self.tree, self._units, self._balanced.report
+        change = change if units is None else change.scaled(tree.backend.asarray(1 / units))
+        balanced = Approximation(change.added_to(self._balanced.matrix), report)
+        if (factors := definite_factor(balanced)) is None:
+            return None
+        other = Gaussian(self.mean, balanced, factors, units)
+        if len(values := self._root.values):
+            columns = np.hstack([each for each, _ in self._root.precision_gains()])
+            columns *= tree.backend.asarray(np.sqrt(np.abs(values)))
+            term = diagonalized(tree, other._root.whiten(columns), np.sign(values))
+            if not (term.values > -1).all():
+                return None
+            other = Gaussian(self.mean, balanced, factors, units, (term,))
+        if tail.probes is None:
+            return other, tail
+        left, right = (other._root.whiten(self._root.sqrt(each)) for each in tail.probes)
+        before, after = (float(tree.communicator.sum((p * q).sum())) for p, q in (tail.probes, (left, right)))
+        error = max(abs(after / (before or np.inf)), 1.0) * np.hypot(tail.error, tail.logdet + before)
+        return other, Tail(tail.logdet + before - after, float(error), (left, right))
 
     def _trace_by_difference(self, matrix: Composite) -> float:
         """The trace of an H² matrix times the covariance without its low-rank terms, from two factorizations."""

@@ -8,6 +8,7 @@ from petsc_h2.backend.base import Array
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.report import Report
 from petsc_h2.krylov.operators import Operator
+from petsc_h2.matrix.arithmetic import scale
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.format import Hierarchy
 from petsc_h2.matrix.sparse import SparseTerm
@@ -42,6 +43,16 @@ class KnownPrior:
     def plus(self, term: SparseTerm) -> KnownPrior:
         """The sum with a sparse matrix."""
         return KnownPrior(lambda x: self.product(x) + term @ x, self.sparse + term, self.hierarchy)
+
+    def weighted(self, factor: float) -> KnownPrior:
+        """That multiple of it, which does not keep the user's operator alive."""
+        sparse = self.sparse.scaled(factor)
+        if self.hierarchy is None:
+            return KnownPrior.of_sparse(sparse)
+        matrix = Composite(scale(self.hierarchy, factor), sparse)
+        return KnownPrior(
+            matrix, sparse, matrix.hierarchy, None if self.fingerprint is None else factor * self.fingerprint
+        )
 
     def added_to(self, matrix: Composite) -> Composite:
         """The sum with a matrix."""

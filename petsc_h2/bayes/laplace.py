@@ -60,6 +60,8 @@ class LaplaceReport:
         lifted: How many pivots were raised to make the factor positive definite. Only an improper prior leaves any.
         logdet_error: The standard error of `logdet`, in nats. That of `log_evidence` is half of it. It is None if
             `error` is.
+        variance_error: The relative error of `variance`, in the root mean square over the unknowns. It is an estimate
+            if true samples have corrected the variances, as on a small budget, and else the bound `error`.
     """
 
     error: float | None
@@ -68,6 +70,7 @@ class LaplaceReport:
     reused: int
     lifted: int
     logdet_error: float | None = None
+    variance_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -132,6 +135,7 @@ class Laplace:
     def _hold(self, gaussian: Gaussian, matrix: H2Matrix, report: LaplaceReport) -> None:
         self._rtol = POSTERIOR_RTOL  # for which a prior that is an operator is compressed
         self._prior: KnownPrior | None = None  # the one that this posterior was made with
+        self._held: SparseTerm | None = None  # the precision that active bounds have added
         self._tail = Tail()
         self._gaussian = gaussian
         self._tree = gaussian.tree
@@ -325,6 +329,77 @@ class Laplace:
         values = self._communicator.sum(np.concatenate(sums))
         return values if np.ndim(weights) == 2 else float(values[0])
 
+    def solve(self, b: ArrayLike) -> np.ndarray:
+        """Apply the covariance, for no product. So ``solve(misfit @ e)`` is the point spread function of a spike ``e``.
+
+        Args:
+            b: One vector ``(n,)``, or several as the columns of ``(n, k)``.
+
+        Returns:
+            ``A⁻¹ b``, of the same shape, to within ``report.error`` in the norm of the precision ``A``.
+
+        Raises:
+            ValueError: `b` has the wrong shape or is not finite.
+        """
+        b = getattr(b, "array_r", b)
+        result = self._for_user(self._gaussian.covariance_times(finite_in_tree_order(self._tree, b, "b")))
+        return result if np.ndim(b) == 2 else result[:, 0]
+
+    def resolution(self) -> np.ndarray:
+        """Compute the diagonal of the resolution matrix ``A⁻¹ B``, where ``B`` is the misfit's part of the precision.
+
+        It is near 1 where the data alone fix an unknown, and near 0 where the prior does. Its sum counts the
+        parameters that the data determine. It costs no product, and about a factorization.
+
+        Returns:
+            The diagonal, ``(n,)``.
+
+        Raises:
+            ValueError: The precision was given as a matrix with no sparse term, so the prior is not known.
+        """
+        prior = self._own_prior()
+        whole = prior if self._held is None else prior.plus(self._held)
+        return 1 - self._tree.to_user(self._gaussian.diagonal_with(whole))
+
+    def reweighted(self, factor: float) -> Laplace:
+        """Make the Gaussian with the same mean, and a prior whose precision is `factor` times as large.
+
+        It costs a factorization and no product. A stronger prior keeps ``report.error``, and a weaker one divides it by
+        `factor`. So for a range of weights, make the posterior at the least of them.
+
+        Args:
+            factor: A positive number.
+
+        Returns:
+            The new Gaussian. This one is unchanged.
+
+        Raises:
+            ValueError: `factor` is not positive, the prior is not known, or so weak a prior leaves no definite matrix.
+
+        Warns:
+            RuntimeWarning: The new error is above the tolerance.
+        """
+        factor = checked_scalar(self._communicator, factor, "factor")
+        if not factor > 0:
+            raise ValueError(f"factor is {factor!r}, but must be positive")
+        prior, old, report = self._own_prior(), approximation_of(self.matrix), self.report
+        change = prior.weighted(factor - 1)
+        matrix = wrapped(old.at_same_cost(change.added_to(old.matrix), old.report, error_scales=old.error_scales))
+        if report.error is None:
+            return Laplace(self.mean, matrix)
+        remedy = "make the posterior at the least weight that you need, with the products to meet rtol"
+        if (found := self._gaussian.plus(change, self._tail)) is None:
+            raise np.linalg.LinAlgError(f"with factor {factor:g}, the precision is not positive definite; {remedy}")
+        (gaussian, tail), error = found, report.error / min(factor, 1.0)
+        report = LaplaceReport(error, error <= self._rtol, 0, report.products + report.reused, 0, tail.error, error)
+        other = Laplace.__new__(Laplace)
+        other._hold(gaussian, matrix, report)
+        other._rtol, other._tail, other._prior, other._held = self._rtol, tail, prior.weighted(factor), self._held
+        if not report.converged:
+            message = f"with factor {factor:g}, the error may be {error:.1e}, above rtol {self._rtol:g}; {remedy}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return other
+
     def information_gain(self, prior: Any, prior_mean: ArrayLike | None = None, *, approximation: Any = None) -> float:
         """Compute the Kullback-Leibler divergence of this Gaussian from the prior.
 
@@ -372,6 +447,14 @@ class Laplace:
     @cached_property
     def _variance(self) -> np.ndarray:
         return self._tree.to_user(self._gaussian.variance())
+
+    def _own_prior(self) -> KnownPrior:
+        """The prior that it was made with, which for a given matrix is the sparse term."""
+        if self._prior is not None:
+            return self._prior
+        if (sparse := approximation_of(self.matrix).matrix.sparse) is None:
+            raise ValueError("H has no sparse term to take for the prior; make it as the misfit plus a sparse matrix")
+        return KnownPrior.of_sparse(sparse)
 
     def _compared_with(self, prior: Any, mean: ArrayLike | None, approximation: Any) -> tuple[KnownPrior, float, float]:
         """The prior's precision ``R``, the squared distance of the means in its norm, and ``log det R``."""
@@ -427,7 +510,9 @@ def _in_tree_order(tree: ClusterTree, directions: Array, images: Array) -> tuple
     return tree.from_user(tree.backend.asarray(directions)), tree.from_user(tree.backend.asarray(images))
 
 
-def laplace_of_sampled(mean: ArrayLike, sampled: SampledPrecision, known: KnownPrior, rtol: float) -> Laplace:
+def laplace_of_sampled(
+    mean: ArrayLike, sampled: SampledPrecision, known: KnownPrior, rtol: float, held: SparseTerm | None = None
+) -> Laplace:
     """The public Gaussian for a sampled precision. It warns the caller's caller if `rtol` was missed. Collective."""
     tree = sampled.balanced.tree
     matrix = wrapped(sampled.balanced)
@@ -438,10 +523,12 @@ def laplace_of_sampled(mean: ArrayLike, sampled: SampledPrecision, known: KnownP
     separate, tail = sampled.separate, sampled.tail
     gaussian = Gaussian(centre, separate.base, separate.factors, sampled.units, separate.terms)
     lifted = gaussian.lifted
-    report = LaplaceReport(sampled.error, not sampled.shortfall, sampled.products, sampled.reused, lifted, tail.error)
+    report = LaplaceReport(
+        sampled.error, not sampled.shortfall, sampled.products, sampled.reused, lifted, tail.error, sampled.error
+    )
     laplace = Laplace.__new__(Laplace)  # the error has been measured, which leaves the constructor nothing to guess
     laplace._hold(gaussian, matrix, report)
-    laplace._rtol, laplace._tail = rtol, tail
+    laplace._rtol, laplace._tail, laplace._held = rtol, tail, held
     laplace._prior = known.without_operator()
     if sampled.shortfall:
         also = f", and {lifted} pivots were lifted, which can make variances too small" if lifted else ""

@@ -16,10 +16,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from petsc_h2.api.checks import is_petsc, require_same
-from petsc_h2.api.operators import block_function, in_tree_order, is_sparse_mat, sparse_term
+from petsc_h2.api.operators import block_function, in_tree_order, is_sparse, sparse_term
 from petsc_h2.backend.base import Array
 from petsc_h2.bayes.known import KnownPrior
 from petsc_h2.bayes.refine import Hints, sample_precision
@@ -30,7 +28,6 @@ from petsc_h2.factor.factorize import factorize_approximation
 from petsc_h2.krylov.operators import Operator, column_size
 from petsc_h2.matrix.norms import two_norm
 from petsc_h2.matrix.sparse import SparseTerm
-from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.partition import Partition
 from petsc_h2.tree.random import gaussian_columns
@@ -43,13 +40,6 @@ _SPREAD = 5.0
 _SAME = 1e-13  # images that agree to this share are of one operator; a looser test would not see the smooth modes
 _STREAM = 1 << 45  # keeps the fingerprint apart from a sketch
 _MOST_PRODUCTS = 16384  # of the prior; they are cheap, so this only bounds the time
-
-
-def is_sparse(communicator: Communicator, prior: Any) -> bool:
-    """Whether the user's prior is a sparse matrix, which it must be on all ranks or on none. Collective."""
-    sparse = bool(sp.issparse(prior) or (is_petsc(prior, "Mat") and is_sparse_mat(prior)))
-    require_same(communicator, sparse, "whether the prior is a sparse matrix")
-    return sparse
 
 
 def known_part(
@@ -74,7 +64,7 @@ def known_part(
     """
     tree = partition.tree
     communicator = tree.communicator
-    if is_sparse(communicator, prior):
+    if is_sparse(communicator, prior, "the prior"):
         return KnownPrior.of_sparse(_symmetric(sparse_term(tree, prior, name), name))
     if earlier is not None and earlier.fingerprint is not None:
         product, fingerprint = _operator_of(tree, prior)

@@ -89,7 +89,7 @@ class TruncatedCG:
                 self._best = Step(cg.solution.copy(), cg.residual.copy(), DIVERGED)
             if not size < _HOPELESS * self._first:
                 return Step(cg.solution, cg.residual, DIVERGED)
-            if size <= max(self._target, _ROUNDING * self._first, self._floor()) and (step := self._checked()):
+            if size <= max(self._target, _ROUNDING * self._first, self._floor()) and (step := self._checked(may_go_on)):
                 return step
             if not may_go_on:
                 return Step(cg.solution, cg.residual, BUDGET)
@@ -99,7 +99,7 @@ class TruncatedCG:
         cg = self._cg
         return cg.noise * cg.operator_norm * self._norm(cg.solution) if self._gap is None else _BELOW_GAP * self._gap
 
-    def _checked(self) -> Step | None:
+    def _checked(self, may_spend: bool) -> Step | None:
         """The result, now that the recurrence has met the tolerance, or None if the true residual calls for more steps.
 
         Inexact products, as in single precision, move the two residuals apart.
@@ -110,6 +110,8 @@ class TruncatedCG:
         noise = max(_ROUNDING, cg.noise * math.sqrt(self._communicator.sum(len(self._rhs))))
         if not self._is_tight and _MARGIN * noise * cg.operator_norm * self._norm(cg.solution) < self._target:
             return Step(cg.solution, cg.residual, CONVERGED)
+        if not may_spend:
+            return None
         true = self._rhs - self._product(cg.solution[:, None])[:, 0]
         size = self._norm(true)
         if size <= self._target:

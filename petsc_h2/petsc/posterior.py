@@ -186,7 +186,7 @@ def posterior(
         bounded, pairs = known.plus(held), None
     hints = Hints(system.points.shape[1], pairs and (tree.from_user(pairs[0]), tree.from_user(pairs[1])), spent)
     sampled = sample_precision(task, bounded, settings, say, units, hints)
-    return laplace_of_sampled(solution, replace(sampled, products=reader.products - before), known, settings.rtol)
+    return laplace_of_sampled(solution, replace(sampled, products=reader.products - before), known, settings.rtol, held)
 
 
 def _held_by_bounds(tao: Any, tree: ClusterTree, prior: SparseTerm) -> SparseTerm | None:

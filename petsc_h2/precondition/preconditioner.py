@@ -118,8 +118,10 @@ class Preconditioner:
         except OSError as error:  # a solve that has succeeded does not fail for that
             warnings.warn(f"the state was not kept: {error}", RuntimeWarning, stacklevel=1)
 
-    def solve(self, b: Array, rtol: float, radius: float | None, spent: Callable[[], int]) -> Solution:
-        """A whole solve by our own CG, for a ``(rows,)`` vector. `spent` counts the products of the Hessian."""
+    def solve(
+        self, b: Array, rtol: float, radius: float | None, spent: Callable[[], int], budget: int | None = None
+    ) -> Solution:
+        """A whole solve by our own CG, for a ``(rows,)`` vector. `spent` counts products, up to any `budget`."""
         system, communicator, start = self._system, self._system.partition.tree.communicator, spent()
         if not (largest := communicator.max(np.abs(to_host(b)).max(initial=0.0))):
             return Solution(b, 0.0, 0.0, CONVERGED)
@@ -127,11 +129,11 @@ class Preconditioner:
         scale = 2.0 ** math.frexp(largest)[1]
         b, radius = b / scale, radius and radius / scale
         if system.matrix is None and self.settings.adaptive:
-            step = self._solve_and_learn(b, rtol, radius, lambda: spent() - start)
+            step = self._solve_and_learn(b, rtol, radius, lambda: spent() - start, budget)
         else:
             self.compressed.refresh(check=True)  # what was learned stays, for the next Hessian
             cg = TruncatedCG(communicator, system.product, b, rtol, LEAST_BATCH)
-            step = cg.run(self.compressed.apply, radius, lambda *pair: spent() - start < _MOST_STEPS)
+            step = cg.run(self.compressed.apply, radius, lambda *pair: spent() - start < (budget or _MOST_STEPS))
         residual = column_size(communicator, step.residual[:, None]) / column_size(communicator, b[:, None])
         decrease = scale * scale * float(communicator.sum(step.solution @ (b + step.residual))) / 2
         return Solution(scale * step.solution, residual, decrease, step.reason)
@@ -241,8 +243,10 @@ class Preconditioner:
         assert self.system is not None
         return self.system
 
-    def _solve_and_learn(self, b: Array, rtol: float, radius: float | None, spent: Callable[[], int]) -> Step:
-        system, budget = self._system, self.settings.max_products or _MOST_STEPS
+    def _solve_and_learn(
+        self, b: Array, rtol: float, radius: float | None, spent: Callable[[], int], budget: int | None
+    ) -> Step:
+        system, budget = self._system, budget or self.settings.max_products or _MOST_STEPS
         learned = self.learn(budget)
         samples = spent()
 

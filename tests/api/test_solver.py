@@ -10,6 +10,9 @@ from scipy.sparse.linalg import aslinearoperator, cg, splu
 
 import petsc_h2
 from own_loop import Problem
+from petsc_h2.api.checks import resolve_communicator
+from petsc_h2.api.probing import Probed
+from petsc_h2.backend.cpu.backend import CPU
 from support import COMM, WORLD, Counted, aij, grid_laplacian, mine, run_python, shell, whole
 
 PROBLEM = Problem()
@@ -214,7 +217,7 @@ def test_a_product_that_fails_on_one_rank_loses_nothing():
         ({"rtol": 1}, ValueError, "rtol is 1"),
         ({"radius": 0}, ValueError, "radius is 0"),
         ({"free": np.arange(3)}, ValueError, "Boolean"),
-        ({"regularization": PENALTY.toarray()[ROWS]}, TypeError, "SciPy sparse"),
+        ({"regularization": np.ones(3)}, ValueError, "in regularization.* shape"),
         ({"hessian": Counted(np.triu(MATRIX))}, ValueError, "not symmetric"),
     ],
 )
@@ -270,3 +273,59 @@ def test_few_recycled_directions_do_not_lose_to_the_regularization_alone(data):
 def test_a_wrong_count_of_points_is_named():
     with pytest.raises(ValueError, match="points has 400 rows; pass one point for each unknown"):
         PROBLEM.solver().solve(MATRIX[1:, 1:], B[1:])
+
+
+@pytest.mark.mpi
+def test_an_absolute_tolerance_ends_the_solve():
+    size, solver = np.linalg.norm(B), PROBLEM.solver()
+    x = whole(solver.solve(Counted(MATRIX), B[ROWS], PENALTY[ROWS], rtol=0.0, atol=1e-2 * size))
+    assert solver.report.converged
+    assert 1e-4 * size < np.linalg.norm(B - MATRIX @ x) <= 1e-2 * size
+    assert not solver.solve(Counted(MATRIX), B[ROWS], PENALTY[ROWS], atol=2 * size).any()
+    assert (solver.report.products, solver.report.residual, solver.report.converged) == (0, 1.0, True)
+
+
+@pytest.mark.mpi
+def test_a_budget_holds_for_one_call():
+    needed = PROBLEM.products(PROBLEM.solver(), rtol=1e-6)
+    for budget in (5, needed - 1):  # the second leaves no product to check the residual
+        solver, operator = PROBLEM.solver(), Counted(MATRIX)
+        x = whole(solver.solve(operator, B[ROWS], PENALTY[ROWS], max_products=budget))
+        assert (solver.report.reason, operator.products) == ("the budget", budget)
+        assert x @ B > 0
+    solver.solve(operator, np.sin(9 * PROBLEM.points[ROWS, 0]), PENALTY[ROWS])
+    assert solver.report.converged
+
+
+@pytest.mark.parametrize("limit", [{"atol": -1.0}, {"atol": np.nan}, {"max_products": 0}, {"max_products": 2.5}])
+def test_bad_limits_are_refused(limit):
+    with pytest.raises(ValueError, match=next(iter(limit))):
+        PROBLEM.solver().solve(Counted(MATRIX), B[ROWS], **limit)
+
+
+@pytest.mark.mpi
+def test_a_regularization_that_is_an_operator_serves_as_its_matrix_does():
+    solver, operator = PROBLEM.solver(), Counted(PENALTY.toarray())
+    solver.solve(Counted(MATRIX), B[ROWS], operator, rtol=1e-8)
+    assert abs(solver.report.products - PROBLEM.products(PROBLEM.solver(), rtol=1e-8)) <= 2
+    assert operator.products < 400
+    solver.solve(Counted(MATRIX + PENALTY), B[ROWS], twice := Counted(2 * PENALTY.toarray()))
+    assert twice.products <= 6
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("power", [0, 1, 4])
+def test_probing_finds_every_entry_in_any_order_and_units(power):
+    rng, n = np.random.default_rng(power), 9**3
+    mixer = sp.diags_array(10 ** rng.uniform(-1, 1, n)).tocsr()[rng.permutation(n)]
+    matrix = (mixer @ sp.linalg.matrix_power(grid_laplacian(9, 3), power) @ mixer.T).toarray()
+    found = Probed(resolve_communicator(WORLD), CPU).sparse(Counted(matrix), len(matrix[mine(n)]))
+    assert np.allclose(found.toarray(), matrix[mine(n)], rtol=1e-6, atol=0)
+
+
+@pytest.mark.mpi
+def test_a_dense_regularization_is_learned_with_the_rest():
+    solver, extra = PROBLEM.solver(), PENALTY.toarray() + 1e-3 * PENALTY.diagonal().mean() / N
+    with pytest.warns(RuntimeWarning, match="not sparse"):
+        x = whole(solver.solve(Counted(MATRIX), B[ROWS], Counted(extra), rtol=1e-2))
+    assert np.linalg.norm(B - MATRIX @ x) <= 1e-2 * np.linalg.norm(B)

@@ -159,6 +159,14 @@ def test_the_walk_to_error_bars():
     assert np.allclose(hessian @ names["post"].mean, blur @ (names["seen"] * names["data"]) / 0.05**2, atol=1e-3)
     assert np.allclose(names["deviation"] ** 2, np.diag(np.linalg.inv(hessian)), rtol=0.05, atol=0)
     assert names["chains"].accepted.mean() > 0.9
+    exec(examples("docs/uncertainty.md")[1], names)
+    misfit, load = hessian - names["R"], hessian @ names["post"].mean
+    assert np.allclose(names["resolution"], np.diag(np.linalg.solve(hessian, misfit)), rtol=0, atol=0.01)
+    for weight in (1 / 8, 8):  # the closed form for a linear model
+        prior = weight * names["R"].toarray()
+        squares = np.square(names["seen"] * names["data"] / 0.05).sum() - load @ np.linalg.solve(misfit + prior, load)
+        logdets = np.linalg.slogdet(misfit + prior)[1] - np.linalg.slogdet(prior)[1]
+        assert names["evidence"][weight] == pytest.approx(-(squares + logdets) / 2, abs=0.5)
 
 
 def test_the_page_on_newtons_method():
