@@ -46,6 +46,7 @@ _WORTH_MEASURING = 10.0
 _STEEPEST = 0.05  # for the miss, since a nearly singular fit has an error that says nothing of the next one
 _LEAST_ERROR_SHARE = 1 / 3  # for the fit's own error, since an exact fit owes its miss to the truncation
 _GENTLEST = 0.8  # for both together, so that every failure leads to a tighter fit
+_EARLIER = 0.8  # a fit with fewer than this share of the columns is far enough back to show a trend
 _EXACT = 1e-13  # products that are symmetric to this share of their size have only rounding error
 _FREE_STEPS = 40  # of Lanczos on the matrix in search of negative curvature; they cost no product
 _NUDGE = 1e-100  # times a random vector, which is the start of Lanczos only if the residual is exactly zero
@@ -70,6 +71,7 @@ class PosteriorAcceptance:
         self._sampler = sampler
         self._known = known
         self._say = say
+        self._errors: dict[int, float] = {}  # of the candidates, by their columns
         self._share = _FIRST_TOLERANCE  # the 2-norm tolerance, over the norm
         self.passed: tuple[Factored, float] | None = None  # the candidate that has, and its error
 
@@ -86,6 +88,7 @@ class PosteriorAcceptance:
         """Measure the candidate if that is worth it, and return whether it passed. If not, tighten the tolerance."""
         sampler = self._sampler
         rtol = sampler.settings.rtol
+        self._errors[candidate.columns] = candidate.frobenius_error
         if candidate.frobenius_error <= self.best.frobenius_error:
             self.best = candidate
         guess = self.likely_error(candidate)
@@ -103,6 +106,14 @@ class PosteriorAcceptance:
         miss = max(rtol / error, _STEEPEST)
         self._share *= min(max(guess / self.tolerance, _LEAST_ERROR_SHARE) * miss, _GENTLEST)
         return False
+
+    def forecast(self, columns: int) -> float:
+        """The factor by which that many more columns would lower the error, if it goes on falling geometrically."""
+        last = max(self._errors, default=0)
+        earlier = max((each for each in self._errors if 0 < each < _EARLIER * last), default=0)
+        if not earlier or not 0 < self._errors[last] < self._errors[earlier]:
+            return 1.0
+        return float((self._errors[last] / self._errors[earlier]) ** (columns / (last - earlier)))
 
     def reset_tolerance(self, most: float = np.inf) -> None:
         """Go back to the first tolerance, or to the absolute `most`: what has failed says nothing of fits to come."""

@@ -145,9 +145,7 @@ class Gaussian:
     def diagonal_with(self, known: KnownPrior) -> np.ndarray:
         """The diagonal of ``covariance · known``, ``(local rows,)``."""
         tree, sparse = self.tree, known.sparse
-        if known.hierarchy is not None or len(
-            sparse.hubs
-        ):  # with no thin pattern, each row takes a solve
+        if known.hierarchy is not None or len(sparse.hubs):  # with no thin pattern, each row takes a solve
             diagonal = np.zeros(tree.local_size)
             for first in range(0, tree.n, _COLUMNS):
                 picks = tree.backend.asarray(1.0 * (tree.positions[:, None] == np.arange(first, first + _COLUMNS)))

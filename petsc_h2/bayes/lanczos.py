@@ -49,6 +49,7 @@ _DOUBT = 1.5  # a forecast must favour hierarchy by this factor, since it is noi
 # The products of a hierarchical fit in 1, 2, and 3 or more dimensions, at this tolerance. Its error falls as about the
 # third power of the products. The choice is not sensitive to them: where it is close, both routes cost about the same.
 _HIERARCHY_PRODUCTS, _AT_RTOL, _ORDER = (130, 450, 1000), 0.05, 3
+_FAIR_LEVEL = 100.0  # the error from which about ten steps make a true sample
 _MOST_OVER_HIERARCHY = 2  # whatever the forecast, an attempt ends once it has cost this many hierarchical fits
 
 
@@ -57,17 +58,18 @@ class _Abandoned(Exception):
 
 
 def low_rank_posterior(
-    sampler: Sampler, known: KnownPrior, root: Root, dim: int, say: Callable[[str], None], paid: list[Array]
+    sampler: Sampler, known: KnownPrior, root: Root, dim: int | None, say: Callable[[str], None], paid: list[Array]
 ) -> Round | None:
     """Add terms to `root` until it passes or the budget runs out, and return its last check. Collective.
 
-    It returns None if hierarchy is better.
+    It returns None if hierarchy is better. It releases a reserve beyond that of a check if it is likely to pass on it.
 
     Args:
         sampler: spends the products of the misfit. It must have `POSTERIOR_STEPS` of them in reserve.
         known: the rest of the precision.
         root: the factor of `known`, with any first guess.
-        dim: the dimension of the points, on which the cost of a hierarchical fit depends.
+        dim: the dimension of the points, on which the cost of a hierarchical fit depends. With None, the
+            budget allows no such fit, and low rank goes on while it may become a fair model for samples to correct.
         say: gets a line of progress after each round.
         paid: gets each direction beside its image under the misfit, ``(local rows, 2)``, unless a checkpoint does.
     """
@@ -76,18 +78,23 @@ def low_rank_posterior(
         while True:
             run = _Round(sampler, known, root, paid)
             last = sampler.spare_products < POSTERIOR_STEPS
+            if last and sampler.reserved > POSTERIOR_STEPS:
+                if forecast.is_near:
+                    sampler.reserved = POSTERIOR_STEPS
+                    continue
+                return run  # with no check, as samples are to follow
             run.measure(np.inf if last else sampler.settings.rtol)
             if last or run.error <= sampler.settings.rtol:
                 say(f"{sampler.sketch.products} products: low rank has posterior error {run.error:.1e}")
                 return run
-            while sampler.spare_products > 0 and run.level() > _AIM * sampler.settings.rtol:
+            while run.level() > _AIM * sampler.settings.rtol and forecast.may_spend(run):
                 forecast.require_promise(run)
                 run.step()
             root = root.updated(run.term())
             forecast.require_progress()
             say(f"{sampler.sketch.products} products: low rank has {len(root.values)} columns")
     except _Abandoned as reason:
-        say(f"{sampler.sketch.products} products: turning to hierarchy, as {reason}")
+        say(f"{sampler.sketch.products} products: turning to {'hierarchy' if dim else 'a fitted model'}, as {reason}")
         return None
 
 
@@ -155,12 +162,20 @@ class _Round(Round):
 class _Forecast:
     """Compares the products that low rank has yet to take with those of a hierarchical fit. It is not collective."""
 
-    def __init__(self, sampler: Sampler, dim: int) -> None:
-        self._sampler = sampler
+    def __init__(self, sampler: Sampler, dim: int | None) -> None:
+        self._sampler, self._dim = sampler, dim
+        self.is_near = True  # unless the steps at the end of the budget have shown that the reserve would not suffice
         self._first = sampler.sketch.products
-        usual = _HIERARCHY_PRODUCTS[min(dim, len(_HIERARCHY_PRODUCTS)) - 1]
+        usual = _HIERARCHY_PRODUCTS[min(dim or 3, len(_HIERARCHY_PRODUCTS)) - 1]
         whole = min(usual * max(_AT_RTOL / sampler.settings.rtol, 1.0) ** (1 / _ORDER), sampler.tree.n)
         self._hierarchy = max(whole - sampler.sketch.columns, whole / 2)  # a sketch that is here has yet to pass
+
+    def may_spend(self, run: _Round) -> bool:
+        """Whether the budget has a product for the next step, without the reserve."""
+        sampler = self._sampler
+        if sampler.spare_products <= POSTERIOR_STEPS and run.steps > _WINDOW:
+            self.is_near = _DOUBT * self._products_left(run, sampler.settings.rtol) < sampler.reserved
+        return sampler.spare_products > 0
 
     def require_promise(self, run: _Round) -> None:
         """Abandon the attempt if it is time for a forecast, and that favours hierarchy."""
@@ -170,7 +185,11 @@ class _Forecast:
         if not run.seems_symmetric():
             raise _Abandoned("the products are noisy or not symmetric")
         self.require_progress()
-        left = self._products_left(run)
+        if self._dim is None:
+            if self._products_left(run, _FAIR_LEVEL) > self._sampler.spare_products and self._has_choice:
+                raise _Abandoned("low rank would be too rough a model")
+            return
+        left = self._products_left(run, self._sampler.settings.rtol)
         if left > _DOUBT * self._hierarchy and self._has_choice:
             raise _Abandoned(f"low rank is likely to take {min(left, self._sampler.tree.n):.0f} more, or over that")
 
@@ -188,11 +207,12 @@ class _Forecast:
         """Whether the budget still allows the least hierarchical fit."""
         return self._sampler.spare_products >= min(_HIERARCHY_PRODUCTS[0], self._sampler.tree.n)
 
-    def _products_left(self, run: _Round) -> float:
-        level = max(run.least_level, self._sampler.settings.rtol)
+    def _products_left(self, run: _Round, aim: float) -> float:
+        """The products until the error is at that `aim`."""
+        level = max(run.least_level, aim)
         sizes = np.sort(np.abs(np.append(run.root.values, run.ritz_values())))[::-1]
         # On a plateau the steps find nothing above the level, and the trend must still come to see that.
         found = max(int((sizes > level).sum()) + 1, int((self._spent - _WINDOW) / _STEPS_PER_VALUE), 2)
         half = min(found // 2, len(sizes))
         order = max(np.log(max(sizes[half - 1] / level, 1.0)) / np.log(found / half), _HOPE / np.sqrt(self._spent))
-        return float(_STEPS_PER_VALUE * found * ((level / (_AIM * self._sampler.settings.rtol)) ** (1 / order) - 1))
+        return float(_STEPS_PER_VALUE * found * ((level / (_AIM * aim)) ** (1 / order) - 1))

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -178,7 +178,8 @@ class Laplace:
                 lumped mass. The result is the posterior of the operator, whose products are not counted.
             solver: The `HessianSolver` that found the mean. Low rank then starts from the products that it has kept.
             rtol: The bound on the relative error of every variance.
-            max_products: The most products of the misfit to spend, or None for 4096.
+            max_products: The most products of the misfit to spend, or None for 4096. If they will not meet `rtol`,
+                the last of them buy true samples, which correct `variance` to within ``report.variance_error``.
             seed: The seed of the random sketch.
             comm: The ranks that share the rows. None means those of a Mat, or else a program of one process.
             monitor: Whether to print a line after each fit.
@@ -195,7 +196,7 @@ class Laplace:
             MemoryError: Not even a narrow sketch would fit in memory.
 
         Warns:
-            RuntimeWarning: `rtol` was missed. The message names the cause, and the Gaussian errs towards the prior.
+            RuntimeWarning: `rtol` was missed. The message names the cause, and the Gaussian is only a rough one.
                 Or the misfit seems to include the regularization.
 
         Example:
@@ -228,7 +229,8 @@ class Laplace:
         if pairs and spent + 1 < budget:
             refuse_whole_hessian(task.operator, known.sparse, *pairs)
             spent += 1
-        sampled = sample_precision(task, known, settings, say, units, Hints(coordinates.shape[1], pairs, spent))
+        hints = Hints(tree.from_user(coordinates), pairs, spent)
+        sampled = sample_precision(task, known, settings, say, units, hints)
         laplace = laplace_of_sampled(mean, sampled, known, settings.rtol)
         if not sampled.shortfall and (doubt := prior_twice(laplace._gaussian, known.sparse, "the misfit")):
             warnings.warn(doubt, RuntimeWarning, stacklevel=2)
@@ -255,6 +257,8 @@ class Laplace:
 
     def variance(self) -> np.ndarray:
         """Compute the variance of each unknown, by selected inversion, in about the time of a factorization.
+
+        If the budget did not allow for `rtol`, true samples may have corrected it. No other method has that correction.
 
         Returns:
             The diagonal of the covariance, ``(n,)``.
@@ -530,8 +534,15 @@ def laplace_of_sampled(
     laplace._hold(gaussian, matrix, report)
     laplace._rtol, laplace._tail, laplace._held = rtol, tail, held
     laplace._prior = known.without_operator()
+    also = f", and {lifted} pivots were lifted, which can make variances too small" if lifted else ""
+    if (correction := sampled.correction) is not None:
+        if sampled.units is not None:
+            correction = replace(correction, rest=correction.rest / sampled.units**2)
+        rough = gaussian.variance()
+        laplace._variance = tree.to_user(correction.variance(rough))
+        laplace.report = replace(report, variance_error=(error := correction.error(tree.communicator, rough)))
+        also = f", so only variance() is corrected by true samples, to about {error:.0%}"
     if sampled.shortfall:
-        also = f", and {lifted} pivots were lifted, which can make variances too small" if lifted else ""
         message = f"the posterior stopped at error {sampled.error:.1e}, above rtol {rtol:g}{also}: {sampled.shortfall}"
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return laplace

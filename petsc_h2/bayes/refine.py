@@ -5,6 +5,10 @@ from any products that have been paid for (secant.py). If it gives up, the build
 sampler and the same growth of the sketch, but with the acceptance test of acceptance.py. If that falls short,
 tempering.py makes the result err towards the prior. If the unknowns are in different units, both routes work on the
 Hessian with its rows and columns scaled alike.
+
+A budget below ``n`` may not suffice for either. So a *reserve* is kept back, and a route gets it only if it then looks
+like succeeding. Otherwise the reserve buys true samples (draws.py), which correct the better of two rough models: what
+the products so far give, and the splines that a short solve fits.
 """
 
 from __future__ import annotations
@@ -16,10 +20,12 @@ import numpy as np
 
 from petsc_h2.backend.base import Array
 from petsc_h2.bayes.acceptance import POSTERIOR_STEPS, PosteriorAcceptance
+from petsc_h2.bayes.draws import Correction, Draws
 from petsc_h2.bayes.known import KnownPrior, scaled_operator
 from petsc_h2.bayes.lanczos import low_rank_posterior
 from petsc_h2.bayes.rounds import Round, Tail
 from petsc_h2.bayes.secant import secant_term
+from petsc_h2.bayes.spanned import Spanned
 from petsc_h2.bayes.tempering import definite_factor, tempered
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.checkpoint import KRYLOV, CheckpointMismatch
@@ -31,10 +37,16 @@ from petsc_h2.compression.sketch import REPEATED_COLUMNS
 from petsc_h2.compression.task import Task
 from petsc_h2.factor.factorize import Factorization
 from petsc_h2.factor.woodbury import Root, Term
+from petsc_h2.krylov.operators import Operator
+from petsc_h2.krylov.truncated import TruncatedCG
 from petsc_h2.matrix.arithmetic import concatenate
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.global_term import LEAST_RANK, GlobalTerm
 from petsc_h2.matrix.outer import outer_product
+from petsc_h2.model.known import Known
+from petsc_h2.model.monitor import Monitor
+from petsc_h2.precondition.learned import LearnedHessian
+from petsc_h2.tree.random import gaussian_columns
 
 # Low rank is not tried with a smaller budget, which would not cover two checks and the start of a sketch; nor with
 # fewer unknowns, where a complete sketch costs no more, and is exact.
@@ -43,6 +55,16 @@ _COPIES_IN_GUESS = 16  # vectors for each pair: a guess has two columns for it, 
 # The errors of a hierarchical fit that has passed have both signs, and mostly cancel in its determinant. An estimate of
 # its tail would only add noise, unless it is this many times its standard error.
 _SIGNIFICANT = 3
+# Samples get half of a budget, up to the second number. With less than the first, they would be too few to help.
+_LEAST_RESERVE, _MOST_RESERVE = 112, 512
+_BUDGET_FOR_3D_SKETCH = 1000  # with less it seldom comes near, and would take the products of the samples
+_HOPE = 0.25  # on the forecast of a sketch's error, since a fit that is nearly definite is far better than samples
+_FAIR_CONDITION = 1000.0  # a rough model within this needs few steps for a sample, and the splines are not tried
+# The splines must seem better by this factor. They may be too stiff in a few directions, which a short run overlooks.
+_CLEARLY = 10.0
+_FIT_PRODUCTS = 48  # the splines gain little from more
+_MODEL_RTOL, _MODEL_COLUMNS = 0.5, 2048  # of the splines' H² form, which takes only products of the model
+_STREAM = 1 << 48  # keeps the load of their solve apart from a sketch
 _OUTDATED = 0.9  # pairs are not used if the precision now has less than this share of the curvature that they show
 
 
@@ -51,13 +73,13 @@ class Hints:
     """What may make a posterior cheaper, and has no bearing on its accuracy.
 
     Attributes:
-        dim: the dimension of the points, or None if low rank is not to be tried.
+        points: ``(local rows, dim)`` in tree order, or None if only the sketch is to be tried.
         pairs: directions and their images under the whole precision, or under one near it, each ``(local rows, k)``.
         spent: the products of the budget that the caller has used already.
         tolerance: the absolute error in the 2-norm at which a hierarchical fit is likely to pass, if that is known.
     """
 
-    dim: int | None
+    points: np.ndarray | None
     pairs: tuple[Array, Array] | None = None
     spent: int = 0
     tolerance: float = np.inf
@@ -89,6 +111,7 @@ class SampledPrecision:
         shortfall: the cause and the remedy if the tolerance was missed, and else None.
         separate: `balanced` in its factored form.
         tail: what that factor misses of the determinant.
+        correction: what true samples show of the variances of `balanced`, if any were drawn.
     """
 
     balanced: Approximation
@@ -99,6 +122,7 @@ class SampledPrecision:
     shortfall: str | None
     separate: Separate
     tail: Tail
+    correction: Correction | None = None
 
 
 def sample_precision(
@@ -140,7 +164,13 @@ def _sample(
 ) -> SampledPrecision:
     """`sample_precision` with no change of units."""
     reused = task.sketch.columns if task.sketch else 0
-    sampler = Sampler(task, settings, reserved=POSTERIOR_STEPS)
+    n, left = task.partition.tree.n, settings.max_products - hints.spent
+    if hints.points is not None and n <= left and task.sketch is None:  # the whole matrix is within the budget
+        spanned, wasted = Spanned(task.partition.tree, task.operator), task.wasted
+        task = replace(task, operator=spanned, wasted=lambda: wasted() - spanned.saved)
+        settings = replace(settings, max_products=settings.max_products + n)  # so that no route saves for the end
+    has_reserve = hints.points is not None and 2 * _LEAST_RESERVE <= left < n - reused
+    sampler = Sampler(task, settings, reserved=min(left // 2, _MOST_RESERVE) if has_reserve else POSTERIOR_STEPS)
     sampler.sketch.charge(hints.spent)
 
     def started() -> PosteriorAcceptance:
@@ -156,20 +186,95 @@ def _sample(
         if result := _by_low_rank(sampler, known, say, hints, paid):
             return replace(result, reused=reused + result.reused)
         acceptance = acceptance or started()
-        if sampler.above_noise:
+        if sampler.above_noise and _may_sketch(sampler, hints):
             # The difference from a crude matrix has higher ranks than the operator, so the fits start from zero.
             sampler.forget_previous()
             acceptance.reset_tolerance(hints.tolerance)
-            Growth(sampler, acceptance, say).run()
+            (growth := Growth(sampler, acceptance, say)).run()
+            while not acceptance.passed and _has_reserve(sampler) and _is_promising(sampler, known, acceptance):
+                sampler.reserved = sampler.reserved // 2 if sampler.reserved >= 2 * _LEAST_RESERVE else POSTERIOR_STEPS
+                growth.run()
     if acceptance.passed:
         factored, error = acceptance.passed
         separate = Separate(factored.precision, factored.factors)
         run = Round(sampler, known, separate.root)
     else:
         separate = _cautious(sampler, known, acceptance, paid, say)
+        cause = sampler.shortfall(acceptance.best) if _may_sketch(sampler, hints) else sampler.budget_shortfall
+        if cause and _has_reserve(sampler) and not sampler.noise_explains(acceptance.best):
+            paid.clear()
+            return _by_draws(sampler, known, say, hints, separate, reused, cause)
+        sampler.reserved = POSTERIOR_STEPS
         (run := Round(sampler, known, separate.root)).measure()
         error = run.error
     return _result(sampler, separate, run, error, reused, acceptance.shortfall() if error > settings.rtol else None)
+
+
+def _has_reserve(sampler: Sampler) -> bool:
+    return sampler.reserved > POSTERIOR_STEPS
+
+
+def _may_sketch(sampler: Sampler, hints: Hints) -> bool:
+    is_flat = hints.points is None or hints.points.shape[1] < 3
+    products = sampler.settings.max_products + sampler.sketch.paid_columns
+    return is_flat or not _has_reserve(sampler) or products >= _BUDGET_FOR_3D_SKETCH
+
+
+def _is_promising(sampler: Sampler, known: KnownPrior, acceptance: PosteriorAcceptance) -> bool:
+    """Whether the budget has stopped the sketch, and the reserve would be better spent on it than on samples."""
+    best = acceptance.best
+    if sampler.shortfall(best) != sampler.budget_shortfall or best.method in ("zero", "lowrank"):
+        return False
+    # It is if the fit would be definite with the prior once its error had fallen as forecast.
+    factored, weight = acceptance.factored(best), _HOPE * acceptance.forecast(sampler.reserved)
+    weaker = Approximation(known.added_to(factored.fit.scaled(weight)), factored.precision.report)
+    return definite_factor(weaker) is not None
+
+
+def _by_draws(
+    sampler: Sampler,
+    known: KnownPrior,
+    say: Callable[[str], None],
+    hints: Hints,
+    separate: Separate,
+    reused: int,
+    cause: str,
+) -> SampledPrecision:
+    """Correct the rough model `separate`, or the splines if they are better, with the rest of the budget."""
+    sketch, settings = sampler.sketch, sampler.settings
+    draws = Draws(sampler, known, separate.root)
+    say(f"{sketch.products} products: the rough model has the condition number {draws.condition:.3g}")
+    if draws.condition > _FAIR_CONDITION and settings.max_products - sketch.products > _FIT_PRODUCTS + _LEAST_RESERVE:
+        assert hints.points is not None
+        task = Task(_fitted_misfit(sampler, known, hints.points), sampler.task.partition, trusted=True)
+        loose = Settings(_MODEL_RTOL, _MODEL_COLUMNS, method="sketch", device=settings.device)
+        fitted = _sample(task, known, loose, lambda line: None, Hints(None)).separate
+        rival = Draws(sampler, known, fitted.root)
+        say(f"{sketch.products} products: fitted splines have the condition number {rival.condition:.3g}")
+        if _CLEARLY * rival.condition < draws.condition:
+            separate, draws = fitted, rival
+    correction, tail = draws.correction()
+    say(f"{sketch.products} products: {correction.draws} true samples correct the variances")
+    shortfall = cause if draws.error > settings.rtol else None
+    balanced = _joined(sampler, separate, draws.absolute_error, not shortfall)
+    return SampledPrecision(balanced, None, draws.error, sketch.products, reused, shortfall, separate, tail, correction)
+
+
+def _fitted_misfit(sampler: Sampler, known: KnownPrior, points: np.ndarray) -> Operator:
+    """The product of the learned Hessian's model of the misfit, after a short solve."""
+    tree, sketch = sampler.tree, sampler.sketch
+    stop = sketch.products + _FIT_PRODUCTS
+    part = Known(sampler.task.partition, points, known.sparse, True, is_exact=True)
+    learned = LearnedHessian(part, _FIT_PRODUCTS, Monitor(lambda line: None))
+
+    def after_step(direction: Array, image: Array) -> bool:
+        learned.observe(direction, image)
+        return sketch.products < stop
+
+    b = gaussian_columns(tree, 1, sampler.settings.seed, _STREAM)[:, 0]
+    cg = TruncatedCG(tree.communicator, lambda x: sketch.apply(x) + known.sparse @ x, b, 0.0, _FIT_PRODUCTS)
+    cg.run(learned.solve, None, after_step)
+    return learned.selector.model().rest
 
 
 def _by_low_rank(
@@ -182,7 +287,7 @@ def _by_low_rank(
     sketch, settings, tree = sampler.sketch, sampler.settings, sampler.tree
     too_small = min(settings.max_products - sketch.products, tree.n) < _LEAST_FOR_LOW_RANK
     # A checkpoint with more Gaussian columns than a start takes is of a run that had turned to hierarchy.
-    if hints.dim is None or too_small or sketch.complete or sketch.paid_columns > sketch.columns:
+    if hints.points is None or too_small or sketch.complete or sketch.paid_columns > sketch.columns:
         return None
     base = known.matrix(sampler.task.partition)
     if (factors := definite_factor(base)) is None:
@@ -194,11 +299,15 @@ def _by_low_rank(
     else:
         reused = 0
     guess = _with_paid_products(sampler, Separate(base, factors), paid, 1.0)
-    if (run := low_rank_posterior(sampler, known, guess.root, hints.dim, say, paid)) is None:
+    dim = hints.points.shape[1] if _may_sketch(sampler, hints) else None
+    if (run := low_rank_posterior(sampler, known, guess.root, dim, say, paid)) is None:
         return None
     paid.clear()
+    separate = Separate(base, factors, run.root.terms)
+    if run.error > settings.rtol and _has_reserve(sampler):
+        return _by_draws(sampler, known, say, hints, separate, reused, sampler.budget_shortfall)
     shortfall = sampler.budget_shortfall if run.error > settings.rtol else None
-    return _result(sampler, Separate(base, factors, run.root.terms), run, run.error, reused, shortfall)
+    return _result(sampler, separate, run, run.error, reused, shortfall)
 
 
 def _still_hold(sampler: Sampler, known: KnownPrior, directions: Array, images: Array) -> bool:
@@ -251,12 +360,21 @@ def _with_paid_products(sampler: Sampler, plain: Separate, paid: list[Array], we
 def _result(
     sampler: Sampler, separate: Separate, run: Round, error: float, reused: int, shortfall: str | None
 ) -> SampledPrecision:
-    """Estimate the tail, from the round `run` on, and join the parts of the precision in one matrix for the user."""
+    """Estimate the tail, from the round `run` on."""
+    sampler.reserved = POSTERIOR_STEPS
     tail = run.tail()
-    matrix, report = separate.base.matrix, separate.base.report
-    if report.products and not shortfall and abs(tail.logdet) < _SIGNIFICANT * tail.error:
+    if separate.base.report.products and not shortfall and abs(tail.logdet) < _SIGNIFICANT * tail.error:
         tail = Tail(0.0, tail.error)
-    if separate.terms or not report.products:
+    balanced = _joined(sampler, separate, run.absolute_error, not shortfall)
+    return SampledPrecision(balanced, None, error, sampler.sketch.products, reused, shortfall, separate, tail)
+
+
+def _joined(
+    sampler: Sampler, separate: Separate, absolute_error: Callable[[], float], converged: bool
+) -> Approximation:
+    """The parts of the precision as one matrix, for the user."""
+    matrix, report = separate.base.matrix, separate.base.report
+    if separate.terms or not report.products or not converged:
         partition, values = matrix.partition, separate.root.values
         columns = np.hstack([sampler.sketch.omega[:, :0], *(each for each, _ in separate.root.precision_gains())])
         if len(values) >= LEAST_RANK and not report.norm:  # the base is only a sparse matrix
@@ -264,10 +382,8 @@ def _result(
         elif len(values):
             terms = outer_product(partition, columns, columns, values)
             matrix = Composite(concatenate(matrix.hierarchy, terms) if report.norm else terms, matrix.sparse)
-        missed = run.absolute_error()
+        missed = absolute_error()
         norm = max(matrix.with_sparse(None).two_norm(), missed)
-        method = "hybrid" if report.products else "lowrank"
+        method = ("hybrid" if separate.terms else report.method) if report.products else "lowrank"
         report = Report(0, missed / norm if norm else 0.0, True, norm, matrix.largest_ranks(), method)
-    products = sampler.sketch.products
-    balanced = Approximation(matrix, replace(report, products=products, converged=not shortfall))
-    return SampledPrecision(balanced, None, error, products, reused, shortfall, separate, tail)
+    return Approximation(matrix, replace(report, products=sampler.sketch.products, converged=converged))

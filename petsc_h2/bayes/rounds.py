@@ -54,6 +54,15 @@ class Tail:
     probes: tuple[Array, Array] | None = None
 
 
+def absolute_error(root: Root, basis: Array, hessenberg: np.ndarray) -> float:
+    """The largest ``‖(A − F Fᵀ) x‖ / ‖x‖`` among the directions of a run of Lanczos on ``E``. Collective."""
+    images = root.sqrt(basis @ root.tree.backend.asarray(hessenberg))
+    after, before = (
+        root.tree.communicator.sum(np.square(each).sum(axis=0)) for each in (images, root.inv_sqrt(basis[:, :-1]))
+    )
+    return float(np.sqrt((after / before).max(initial=0.0)))
+
+
 class Round:
     """One run of Lanczos on ``E``. Methods that spend products or return vectors are collective."""
 
@@ -93,13 +102,7 @@ class Round:
 
     def absolute_error(self) -> float:
         """The largest ``‖(A − F Fᵀ) x‖ / ‖x‖`` among the directions ``x`` of this round."""
-        basis = self._lanczos.basis
-        images = self.root.sqrt(basis @ self._tree.backend.asarray(self._lanczos.hessenberg))
-        after, before = (
-            self._tree.communicator.sum(np.square(each).sum(axis=0))
-            for each in (images, self.root.inv_sqrt(basis[:, :-1]))
-        )
-        return float(np.sqrt((after / before).max(initial=0.0)))
+        return absolute_error(self.root, self._lanczos.basis, self._lanczos.hessenberg)
 
     def tail(self) -> Tail:
         """The tail, from this round, and from more if it is uncertain. Those take at most the products of a check."""

@@ -71,7 +71,8 @@ def posterior(
         prior: The precision of the prior that is in ``Amat``, if ``Pmat`` only approximates it: an operator in any form
             that `compress` takes, a sparse matrix or a `Matern`. The posterior is the same without it, but dearer.
         rtol: The bound on the relative error of every variance.
-        max_products: The most products of the Hessian to spend, or None for 4096.
+        max_products: The most products of the Hessian to spend, or None for 4096. If they will not meet `rtol`, the
+            last of them buy true samples, which correct the variances to within ``report.variance_error``.
         seed: The seed of the random sketch.
         monitor: Whether to print a line after each fit.
         checkpoint: A file that keeps the samples as they come. If it exists, the sampling goes on from it.
@@ -184,7 +185,7 @@ def posterior(
     bounded = known
     if (held := _held_by_bounds(tao, tree, known.sparse)) is not None:
         bounded, pairs = known.plus(held), None
-    hints = Hints(system.points.shape[1], pairs and (tree.from_user(pairs[0]), tree.from_user(pairs[1])), spent)
+    hints = Hints(system.points, pairs and (tree.from_user(pairs[0]), tree.from_user(pairs[1])), spent)
     sampled = sample_precision(task, bounded, settings, say, units, hints)
     return laplace_of_sampled(solution, replace(sampled, products=reader.products - before), known, settings.rtol, held)
 

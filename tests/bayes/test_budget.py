@@ -27,7 +27,7 @@ def rays():
 def blur():
     """Seen on one half."""
     forward = covariance(POINTS, 0.1)[POINTS[:, 0] < 0.5]
-    return 1e3 * forward.T @ forward
+    return 1e5 * forward.T @ forward
 
 
 def from_operator(misfit, **settings):
@@ -102,3 +102,49 @@ def test_the_evidence_is_the_same_by_either_route(monkeypatch, route):
     squares = (whole(samples) * (precision @ whole(samples))).sum(axis=0)
     densities = (np.linalg.slogdet(precision)[1] - N * np.log(2 * np.pi) - squares) / 2
     assert np.allclose(post.log_density(samples), densities, rtol=0, atol=1.5)
+
+
+def volume(side=10):
+    """A potential in a cube, seen best near one face, under a weak prior."""
+    points, laplacian = grid_points(side, 3), grid_laplacian(side, 3).toarray()
+    forward = np.linalg.inv(laplacian + np.eye(side**3) / 5) * np.exp(-2 * points[:, 2:])
+    return 1e5 * forward.T @ forward, laplacian + np.eye(side**3) / 100, points
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("case", ["rays", "units", "volume"])
+def test_true_samples_correct_the_variances(case, capsys):
+    misfit, prior, points = volume() if case == "volume" else (rays(), PRIOR.toarray(), POINTS)
+    if case == "units":
+        units = np.where(POINTS[:, 1] < 0.5, 1e4, 1.0)
+        misfit, prior = (units * each * units[:, None] for each in (misfit, prior))
+    operator, rows, budget = Counted(misfit), mine(len(points)), 500 if case == "volume" else 300
+    with pytest.warns(RuntimeWarning, match="true samples.*budget"):
+        post = petsc_h2.Laplace.from_operator(
+            0.0, operator, sp.csr_array(prior[rows]), points[rows], comm=WORLD, max_products=budget, monitor=True
+        )
+    assert WORLD.rank or ("splines" in capsys.readouterr().out) == (case == "volume")
+    truth, rough = np.diag(np.linalg.inv(misfit + prior)), entries(post.matrix)
+    errors = whole(post.variance()) / truth - 1
+    rms = np.sqrt(np.mean(errors**2))
+    assert rms < min(0.3, np.sqrt(np.mean((np.diag(np.linalg.inv(rough)) / truth - 1) ** 2)) / 2)
+    assert abs(errors.mean()) < 0.1
+    assert 0.5 < post.report.variance_error / rms < 2
+    assert abs(post.logdet() - np.linalg.slogdet(misfit + prior)[1]) < 3 * post.report.logdet_error
+    # The samples and their density are of one Gaussian, and cost nothing.
+    samples = post.sample(3)
+    squares = (whole(samples) * (rough @ whole(samples))).sum(axis=0)
+    densities = (np.linalg.slogdet(rough)[1] - len(rough) * np.log(2 * np.pi) - squares) / 2
+    assert np.allclose(post.log_density(samples), densities, rtol=1e-5)
+    assert post.report.products == operator.products <= budget
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("budget", [None, 151])
+def test_it_never_spends_more_than_the_whole_matrix(budget):
+    root, points = np.random.default_rng(0).standard_normal((150, 150)), np.arange(150.0)
+    operator, rows = Counted(misfit := root @ root.T), mine(150)
+    prior = sp.eye_array(150).tocsr()[rows]
+    post = petsc_h2.Laplace.from_operator(0.0, operator, prior, points[rows], comm=WORLD, max_products=budget)
+    assert post.report.products == operator.products <= 151  # one shows the shape that it takes
+    assert np.allclose(whole(post.variance()), np.diag(np.linalg.inv(misfit + np.eye(150))), rtol=0.05)

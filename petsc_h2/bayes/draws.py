@@ -1,0 +1,188 @@
+"""True samples of a posterior, which correct the variances and the determinant of a rough factor ``F``.
+
+A standard normal ``z`` gives ``x₀ = F⁻ᵀ z`` from the rough Gaussian, and ``x = F⁻ᵀ T^(−1/2) z`` from the true one,
+where ``T = F⁻¹ A F⁻ᵀ``. A few Lanczos steps apply that root (Chow and Saad, Preconditioned Krylov subspace methods for
+sampling multivariate Gaussian distributions, SIAM J. Sci. Comput. 36, 2014). The variance ``v₀`` of ``x₀`` is known, so
+it serves as a control variate. In each row, least squares fits ``x = a x₀ + e`` over ``N`` draws, and
+
+    v = a² v₀ + r,    with    r = mean(e²),    has the standard error    √((4 a² v₀ r + 2 r²) / N).
+
+That is at most ``v √(2 / N)``, whatever the size and the rank of the problem, and is less the better ``F`` is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from petsc_h2.backend.base import Array
+from petsc_h2.backend.devices import to_host
+from petsc_h2.bayes.acceptance import NOT_A_MINIMUM
+from petsc_h2.bayes.known import KnownPrior
+from petsc_h2.bayes.rounds import Tail, absolute_error
+from petsc_h2.compression.sampler import Sampler
+from petsc_h2.factor.woodbury import Root
+from petsc_h2.krylov.lanczos import LANCZOS_MARGIN, Lanczos
+from petsc_h2.parallel.communicator import Communicator
+from petsc_h2.tree.random import gaussian_columns
+
+_LEAST_DRAWS, _MOST_DRAWS = 10, 400  # with fewer the error is half the variance, and more would gain little
+_BLOCK = 16  # draws whose products are made together, and whose Lanczos vectors are held at once
+_FIRST_STEPS, _MOST_STEPS = 8, 64  # of the pilot
+_PILOT_SHARE = 0.1  # of the products, at most
+# A draw has enough steps once its error is this share of what x₀ does not explain of it. Its bias is about the square.
+_TRUNCATION = 0.2
+_LEAST_VALUE = 1e-15  # of the largest Ritz value; a smaller one is rounding error
+_STREAM = 1 << 47  # keeps the draws apart from a sketch of the same seed
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What the draws show of the variances. Arrays are ``(local rows,)`` in tree order, on the host.
+
+    Attributes:
+        gain: ``a²``.
+        rest: ``r``.
+        draws: ``N``.
+        bias: the relative error that the truncation of the steps is likely to have left.
+    """
+
+    gain: np.ndarray
+    rest: np.ndarray
+    draws: int
+    bias: float
+
+    def variance(self, rough: np.ndarray) -> np.ndarray:
+        """The true variances, from the `rough` ones."""
+        return self.gain * rough + self.rest
+
+    def error(self, communicator: Communicator, rough: np.ndarray) -> float:
+        """Their relative error, in the root mean square. Collective."""
+        explained = 1 - self.rest / self.variance(rough)
+        noise = communicator.sum((1 - explained**2).sum()) / communicator.sum(len(rough))
+        return float(np.sqrt(2 * noise / self.draws + self.bias**2))
+
+
+class Draws:
+    """The draws for one factor. The first is a *pilot*, which rates the factor and finds how many steps a draw needs.
+
+    Making one spends a few products on the pilot. All methods are collective.
+    """
+
+    def __init__(self, sampler: Sampler, known: KnownPrior, root: Root) -> None:
+        self._sampler, self._known, self._root, self._tree = sampler, known, root, sampler.tree
+        self._pilot = self._runs(gaussian_columns(self._tree, 1, sampler.settings.seed, _STREAM), _MOST_STEPS)[0]
+        self._advance([self._pilot], _FIRST_STEPS)
+
+    @property
+    def error(self) -> float:
+        """The estimate of ``‖T − I‖₂``."""
+        return LANCZOS_MARGIN * float(np.linalg.norm(self._missed, 2))
+
+    def absolute_error(self) -> float:
+        """The estimate of ``‖A − F Fᵀ‖₂``."""
+        return absolute_error(self._root, self._pilot.basis, self._missed)
+
+    @property
+    def condition(self) -> float:
+        """About the condition number of ``T``. Its least eigenvalue shows last, and is seldom above 1."""
+        alphas, betas = self._pilot.tridiagonal
+        ritz = scipy.linalg.eigvalsh_tridiagonal(alphas, betas[:-1])
+        return float(ritz[-1] / np.clip(ritz[0], _LEAST_VALUE, 1.0))
+
+    def correction(self) -> tuple[Correction, Tail]:
+        """Spend the rest of the budget on draws."""
+        tree, root = self._tree, self._root
+        steps, bias, logdet_bias = self._steps()
+        count = min(self._left // steps, _MOST_DRAWS)
+        sums, logs, starts, changes = np.zeros((3, tree.local_size)), [], [], []
+        for first in range(0, count, _BLOCK):
+            z = gaussian_columns(tree, min(_BLOCK, count - first), self._sampler.settings.seed, _STREAM, 1 + first)
+            self._advance(runs := self._runs(z, steps), steps)
+            squares = tree.communicator.sum(np.square(z).sum(axis=0))
+            sizes = tree.backend.asarray(np.sqrt(squares))
+            true = root.inv_sqrt(sizes * np.hstack([self._applied(run, _inverse_root) for run in runs]))
+            rough = root.inv_sqrt(z)
+            sums += [to_host(each.sum(axis=1)) for each in (rough * rough, rough * true, true * true)]
+            logs += [tree.n * _function_of(run, np.log)[0] for run in runs]
+            if first < 4 * _BLOCK:  # enough for a trace, in little memory
+                starts.append(z)
+                changes.append(sizes * np.hstack([self._applied(run, np.reciprocal) for run in runs]) - z)
+        slope = sums[1] / sums[0]
+        correction = Correction(slope**2, np.maximum(sums[2] - slope * sums[1], 0.0) / count, count, bias)
+        probes = np.hstack(starts)
+        error = float(np.sqrt(np.var(logs, ddof=1) / count + logdet_bias**2))
+        return correction, Tail(float(np.mean(logs)), error, (probes / probes.shape[1], np.hstack(changes)))
+
+    @property
+    def _missed(self) -> np.ndarray:
+        """The pilot's Hessenberg matrix of ``T − I``."""
+        return self._pilot.hessenberg - np.eye(*self._pilot.hessenberg.shape)
+
+    @property
+    def _left(self) -> int:
+        return self._sampler.settings.max_products - self._sampler.sketch.products
+
+    def _steps(self) -> tuple[int, float, float]:
+        """How many steps a draw is to take, and the bias that they leave in a variance and in the determinant."""
+        tree, root, pilot = self._tree, self._root, self._pilot
+        inner = tree.communicator.sum
+        free = root.inv_sqrt(gaussian_columns(tree, _BLOCK, _STREAM))
+        deviations = np.sqrt(np.square(free).mean(axis=1, keepdims=True))  # so that all rows count alike
+        longest = min(_PILOT_SHARE * self._left, _MOST_STEPS)
+        while True:
+            stages = [pilot.basis[:, :1], *(self._applied(pilot, _inverse_root, k + 1) for k in range(pilot.steps))]
+            draws = root.inv_sqrt(np.hstack(stages)) / deviations
+            gram = inner(draws.T @ draws)
+            errors = np.diag(gram) - 2 * gram[-1] + gram[-1, -1]
+            enough = errors[1:] <= _TRUNCATION**2 * max(gram[-1, -1] - gram[0, -1] ** 2 / gram[0, 0], 0.0)
+            steps = 1 + int(np.argmax([*enough[:-1], True]))
+            if 2 * steps <= pilot.steps or pilot.steps >= longest or pilot.exhausted:
+                break
+            self._advance([pilot], 1)
+        steps = max(min(steps, self._left // _LEAST_DRAWS), 1)
+        seen = steps if pilot.exhausted else min(steps, pilot.steps // 2)  # it can judge only a far shorter run
+        logs = [_function_of(pilot, np.log, k)[0] for k in (seen, pilot.steps)]
+        bias = abs(gram[seen, seen] / gram[-1, -1] - 1) + errors[seen] / gram[-1, -1]
+        return steps, float(bias), tree.n * abs(logs[0] - logs[1])
+
+    def _runs(self, starts: Array, steps: int) -> list[Lanczos]:
+        return [Lanczos(self._tree.communicator, starts[:, j : j + 1], steps) for j in range(starts.shape[1])]
+
+    def _advance(self, runs: list[Lanczos], steps: int) -> None:
+        for _ in range(steps):
+            if runs := [run for run in runs if not run.exhausted]:
+                x = self._root.inv_sqrt(np.hstack([run.last for run in runs]))
+                images = self._root.whiten(self._sampler.sketch.apply(x) + self._known.product(x))
+                for j, run in enumerate(runs):
+                    run.advance(images[:, j : j + 1])
+
+    def _applied(self, run: Lanczos, function: Function, steps: int | None = None) -> Array:
+        """That function of ``T`` times the run's first vector."""
+        weights = _function_of(run, function, steps)
+        return run.basis[:, : len(weights)] @ self._tree.backend.asarray(weights[:, None])
+
+
+def _function_of(run: Lanczos, function: Function, steps: int | None = None) -> np.ndarray:
+    """The first column of a function of the tridiagonal matrix, after that many `steps` or all of them.
+
+    The next Lanczos vector costs no product, so it joins with a guess at its entry: the last pivot is to repeat.
+    """
+    alphas, betas = (each[:steps] for each in run.tridiagonal)
+    ritz, vectors = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1])
+    if not ritz[0] > _LEAST_VALUE * ritz[-1]:
+        raise np.linalg.LinAlgError(
+            f"products show that the Hessian is not positive definite to working precision; {NOT_A_MINIMUM}"
+        )
+    pivot = 1 / (vectors[-1] ** 2 / ritz).sum()
+    values, vectors = scipy.linalg.eigh_tridiagonal([*alphas, pivot + betas[-1] ** 2 / pivot], betas)
+    return vectors @ (vectors[0] * function(np.maximum(values, _LEAST_VALUE * ritz[0])))
+
+
+def _inverse_root(values: np.ndarray) -> np.ndarray:
+    return values**-0.5
