@@ -6,6 +6,7 @@ channels:
 dependencies:
   - python=3.12
   - fenics-dolfinx=0.11.*
+  - simpeg=0.25.*
   - jax
   - jaxlib=*=cpu*
   - petsc=3.25.*=real*

@@ -9,7 +9,7 @@ the fewest columns, in steps of five, that bring each point's variance within 5%
 as it is written, and its count includes the products that check its error. The output is JSON.
 
 The example's `--rtol` bounds the variance of every linear functional, which is more than that of every point. So the
-double pass is also counted for 5% in that sense.
+double pass is also counted for 5% in that sense. Every error, ours too, is measured against one dense inverse.
 """
 
 from __future__ import annotations
@@ -74,11 +74,11 @@ def newton_cg(flow: Any, forcing: Callable[[float], float], norm: int) -> int:
     return flow.products
 
 
-def double_passes(misfit: np.ndarray, prior: np.ndarray, exact: np.ndarray) -> tuple[int, int]:
-    """The products of the narrowest double pass that is accurate for each point, and for every linear functional."""
+def double_passes(misfit: np.ndarray, prior: np.ndarray, exact: np.ndarray) -> tuple[int, dict[str, float], int]:
+    """The products of the narrowest double pass that is accurate for each point; its errors; and those for functionals."""
     covariance, precision = sl.inv(prior), misfit + prior
     rng, sketch = np.random.default_rng(0), np.empty((len(prior), 0))
-    pointwise = 0
+    pointwise, found = 0, {}
     while True:
         sketch = np.hstack([sketch, covariance @ (misfit @ rng.standard_normal((len(prior), 5)))])
         basis = np.linalg.qr(sketch).Q
@@ -86,9 +86,16 @@ def double_passes(misfit: np.ndarray, prior: np.ndarray, exact: np.ndarray) -> t
         update = basis @ vectors * np.sqrt(abs(values) / (1 + values))
         approximate = covariance - update @ update.T
         if not pointwise and abs(approximate.diagonal() / exact - 1).max() <= TOLERANCE:
-            pointwise = 2 * sketch.shape[1]
+            pointwise, found = 2 * sketch.shape[1], errors(approximate.diagonal(), approximate, precision, exact)
         if pointwise and worst_error(approximate, precision) <= TOLERANCE:
-            return pointwise, 2 * sketch.shape[1]
+            return pointwise, found, 2 * sketch.shape[1]
+
+
+def errors(variance: np.ndarray, covariance: np.ndarray, precision: np.ndarray, exact: np.ndarray) -> dict[str, float]:
+    """The relative errors of one method, against the true `precision` and its `exact` variances."""
+    points = variance / exact - 1
+    rms, worst = np.sqrt(np.mean(points**2)), worst_error(covariance, precision)
+    return {"rms at points": rms, "worst at a point": abs(points).max(), "worst functional": worst}
 
 
 def worst_error(covariance: np.ndarray, precision: np.ndarray) -> float:
@@ -113,7 +120,8 @@ def compare(side: int, observations: int, rtol: float) -> dict[str, Any]:
     exact = sl.inv(misfit + prior).diagonal()
 
     tried = {f"{rule}, {name}": newton_cg(flow, FORCINGS[rule], NORMS[name]) for rule in FORCINGS for name in NORMS}
-    pointwise, functionals = double_passes(misfit, prior, exact)
+    pointwise, theirs, functionals = double_passes(misfit, prior, exact)
+    covariance = whole(posterior.covariance(np.arange(len(exact))))
     usual = {"MAP point": min(tried.values()), "error bars": pointwise}
     return {
         "unknowns": len(exact),
@@ -121,7 +129,7 @@ def compare(side: int, observations: int, rtol: float) -> dict[str, Any]:
         "ours": ours,
         "usual": usual,
         "ratio": round(sum(ours.values()) / sum(usual.values()), 3),
-        "variance error": abs(variance / exact - 1).max(),
+        "variance errors": {"ours": errors(variance, covariance, misfit + prior, exact), "usual": theirs},
         "our seconds": round(seconds, 1),
         "double pass for every functional": functionals,
         "Newton-CG": tried,

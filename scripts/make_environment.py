@@ -1,6 +1,6 @@
 """Build .conda-env/ from environment.yml, unless it is up to date. Needs nothing but a python3.
 
-With --examples, build .conda-env.examples/ from examples/environment.yml, which has FEniCSx and JAX.
+With --examples, build .conda-env.examples/ from examples/environment.yml, which has FEniCSx, JAX and SimPEG.
 With --report, also say if the environment lacks PyMFEM.
 """
 

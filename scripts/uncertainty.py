@@ -60,18 +60,19 @@ def low_rank_variances(
 
 
 def compare_variances(misfit: Product, prior: sp.csr_array, points: np.ndarray) -> None:
+    """Both methods, at the same budgets and against one dense inverse."""
     truth, counts = dense_variance(misfit, prior), [256, 512, 1024, 2048, 2304, 3072]
 
     def report(method: str, products: int, variance: np.ndarray, estimate: str = "") -> None:
         errors = np.abs(variance / truth - 1)
-        row(method, f"{products:,}", f"{errors.max():.1%}", f"{np.median(errors):.2%}", estimate)
+        row(method, f"{products:,}", f"{errors.max():.1%}", f"{np.sqrt(np.mean(errors**2)):.2%}", estimate)
 
-    heading("method|products|largest error|median error|`report.error`")
-    for budget in (272, 336, 400, None):
+    heading("method|products|largest error|rms error|`report.variance_error`")
+    for budget in (*counts[:2], None):
         with warnings.catch_warnings(action="ignore"):  # of the budget
             ours = petsc_h2.Laplace.from_operator(0.0, misfit, prior, points, max_products=budget)
         name = f"ours, budget {budget}" if budget else "ours, by default"
-        report(name, ours.report.products, ours.variance(), f"{ours.report.error:.2f}")
+        report(name, ours.report.products, ours.variance(), f"{ours.report.variance_error:.1%}")
     for count, variance in zip(counts, low_rank_variances(misfit, prior, points, counts), strict=True):
         report("low rank", count, variance)
 

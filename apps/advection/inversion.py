@@ -70,11 +70,12 @@ def problem_of(arguments: argparse.Namespace) -> Problem:
         """The default weights suit a source of about unit size, so the penalty sees it in such a unit."""
         return total_variation(space, alpha, arguments.beta, source_unit) if tv else h1(space, alpha / source_unit**2)
 
+    misfit = SourceMisfit(discretization, truth, observations, arguments.noise or NOISE)
     return Problem(
         title=f"Source inversion in advection-diffusion, κ = {arguments.kappa:g}, {penalty}",
         space=space,
         truth=truth,
-        misfit=SourceMisfit(discretization, truth, observations, arguments.noise or NOISE),
+        misfit=misfit,
         make_regularizer=regularizer,
         view=Maps(Simplices.of(mesh.vertices, mesh.cells)) if mesh.dim == 2 else _middle_section(mesh),
         prior_length=mesh.extent / 4,
@@ -84,6 +85,7 @@ def problem_of(arguments: argparse.Namespace) -> Problem:
         split=discretization.layout,
         sample_cost=1 / groups.across.size,
         whiten=mesh.dim == 3,
+        noise_load=misfit.noise_load,
         truth_known=not arguments.data,
         length_unit=mesh.extent,
     )

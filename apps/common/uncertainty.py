@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +15,7 @@ import petsc_h2
 
 from .distribute import WORLD
 from .inversion import Method, invert
+from .perturbed import PerturbedPosterior
 from .plots import Maps, View
 from .problem import Problem
 from .regularizers import quadratic
@@ -22,6 +23,7 @@ from .results import Results
 from .whitened import WhitenedPosterior
 
 _SAMPLES = 2  # of the posterior, which fill one row of the picture
+_MANY_DATA = 4000  # in 3D it takes about a product for each datum to meet a tolerance, and the library allows 4,096
 
 
 def with_prior(problem: Problem, length: float | None = None, deviation: float | None = None) -> Problem:
@@ -50,35 +52,52 @@ class _Solved(NamedTuple):
     """A posterior, with what it took to find its mean."""
 
     problem: Problem  # the last stage
-    posterior: petsc_h2.Laplace | WhitenedPosterior
+    posterior: petsc_h2.Laplace | WhitenedPosterior | PerturbedPosterior
     converged: bool
-    products: int
     misfit_over_noise: float
-    information_gain: float
+    figures: dict[str, Any]  # its cost and its accuracy
+
+
+def _figures(map_products: int, report: petsc_h2.LaplaceReport, information_gain: float) -> dict[str, Any]:
+    return {
+        "MAP products": map_products,
+        "posterior products": report.products,
+        "samples reused": report.reused,
+        "posterior error": report.error,
+        "lifted pivots": report.lifted,
+        "information gain, nats": information_gain,
+    }
 
 
 def _by_minimizing(problem: Problem, rtol: float) -> _Solved:
     outcome = invert(with_prior(problem, problem.prior_length, problem.prior_deviation), Method.OPTIMIZER)
     PETSc.Sys.Print("\nThe Laplace approximation")
     posterior = petsc_h2.posterior(outcome.solver, rtol=rtol, monitor=True)
-    gain = posterior.information_gain(outcome.problem.prior)
-    return _Solved(
-        outcome.problem,
-        posterior,
-        outcome.converged,
-        outcome.products + outcome.gradients,
-        outcome.misfit_over_noise,
-        gain,
-    )
+    gain, report = posterior.information_gain(outcome.problem.prior), posterior.report
+    figures = _figures(outcome.products + outcome.gradients, report, gain)
+    converged = outcome.converged and report.converged
+    return _Solved(outcome.problem, posterior, converged, outcome.misfit_over_noise, figures)
 
 
 def _by_whitening(problem: Problem, rtol: float) -> _Solved:
     PETSc.Sys.Print("The Hessian in whitened variables, and then the mean")
     posterior = WhitenedPosterior(problem, rtol)
     over_noise = np.sqrt(2 * posterior.misfit / problem.misfit.data_count)
-    return _Solved(
-        problem, posterior, posterior.converged, posterior.gradients, over_noise, posterior.information_gain()
-    )
+    figures = _figures(posterior.gradients, posterior.report, posterior.information_gain())
+    return _Solved(problem, posterior, posterior.converged and posterior.report.converged, over_noise, figures)
+
+
+def _by_perturbing(problem: Problem) -> _Solved:
+    PETSc.Sys.Print("The mean, and then true samples, as the data are too many for --posterior-rtol")
+    posterior = PerturbedPosterior(problem)
+    figures = {
+        "MAP products": posterior.mean_products,
+        "posterior products": posterior.sample_products,
+        "true samples": posterior.count,
+        "standard error of a deviation": (2 * posterior.count) ** -0.5,
+    }
+    over_noise = np.sqrt(2 * posterior.misfit / problem.misfit.data_count)
+    return _Solved(problem, posterior, posterior.converged, over_noise, figures)
 
 
 def run(problem: Problem, arguments: argparse.Namespace, results: Results) -> int:
@@ -90,19 +109,17 @@ def run(problem: Problem, arguments: argparse.Namespace, results: Results) -> in
     )
     problem = replace(problem, prior_length=length, prior_deviation=spread)
     say(f"{problem.summary()}\nMatérn prior: correlation length {length:g}, deviation {spread:g}\n")
-    solved = (_by_whitening if problem.whiten else _by_minimizing)(problem, arguments.posterior_rtol)
-    problem, posterior, report = solved.problem, solved.posterior, solved.posterior.report
+    if problem.noise_load and problem.whiten and min(problem.misfit.data_count, problem.layout.size) > _MANY_DATA:
+        solved = _by_perturbing(problem)
+    else:
+        solved = (_by_whitening if problem.whiten else _by_minimizing)(problem, arguments.posterior_rtol)
+    problem, posterior = solved.problem, solved.posterior
     layout = problem.layout
     mean = layout.gathered(layout.local(posterior.mean))
     deviation = layout.gathered(layout.local(np.sqrt(posterior.variance())))
     fields = {"Truth": layout.gathered(problem.truth), "Mean": mean} if problem.truth_known else {"Mean": mean}
     figures = {
-        "MAP products": solved.products,
-        "posterior products": report.products,
-        "samples reused": report.reused,
-        "posterior error": report.error,
-        "lifted pivots": report.lifted,
-        "information gain, nats": solved.information_gain,
+        **solved.figures,
         "median deviation over the prior's": float(np.median(deviation / problem.prior_deviation)),
         "misfit over noise": solved.misfit_over_noise,
     }
@@ -116,7 +133,7 @@ def run(problem: Problem, arguments: argparse.Namespace, results: Results) -> in
     if write := problem.write_paraview:
         fields = {"Mean": mean, "Mean_plus_deviation": mean + deviation, "Sample": samples["Sample 1"]}
         results.export(lambda folder: write(folder, fields))
-    return 0 if solved.converged and report.converged else 1
+    return 0 if solved.converged else 1
 
 
 def _picture(

@@ -26,6 +26,17 @@ _BLOCK = 64  # samples that are held at once
 _MOST_STEPS = 30  # each multiplies the error by at most the posterior's own
 
 
+def times(mat: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
+    """The product of a Mat with the vector of which this rank has these `rows`. Collective."""
+    x, y = mat.createVecs()
+    x.array[:] = rows
+    mat.mult(x, y)
+    image = y.array.copy()
+    x.destroy()
+    y.destroy()
+    return image
+
+
 class Colouring:
     """The map ``T`` for the Matérn field of Lindgren, Rue and Lindström (2011), with natural boundary conditions.
 
@@ -62,6 +73,18 @@ class Colouring:
 
     def transposed(self, x: np.ndarray) -> np.ndarray:
         return self._root * self._solve(self._scale * x)
+
+    def precision(self) -> PETSc.Mat:
+        """The sparse ``(T Tᵀ)⁻¹``."""
+        half = self._ksp.getOperators()[0].copy()
+        right, left = half.createVecs()
+        left.array[:], right.array[:] = 1 / self._root[:, 0], 1 / self._scale[:, 0]
+        half.diagonalScale(left, right)
+        return half.transposeMatMult(half)
+
+    def precision_root(self, z: np.ndarray) -> np.ndarray:
+        """``T⁻ᵀ z`` for one vector, which takes no solve."""
+        return times(self._ksp.getOperators()[0], z / self._root[:, 0]) / self._scale[:, 0]
 
     def _solve(self, rows: np.ndarray) -> np.ndarray:
         sizes = (len(rows), None), (None, rows.shape[1])

@@ -1,4 +1,4 @@
-"""The Python examples, at small sizes. Those in FEniCSx and JAX run only once their environment has been built."""
+"""The Python examples, at small sizes. Those in FEniCSx, JAX and SimPEG run only once their environment has been built."""
 
 import json
 import os
@@ -13,12 +13,13 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 FLOW = ROOT / "examples" / "subsurface_flow.py"
+SIMPEG = ROOT / "examples" / "simpeg_dc.py"
 COMPARISON = ROOT / "scripts" / "flow_comparison.py"
 
 pytestmark = pytest.mark.slow
 optional = pytest.mark.skipif(
     not (ROOT / ".conda-env.examples" / "petsc-h2.stamp").exists(),
-    reason="it needs FEniCSx and JAX; to install them, run: python3 scripts/make_environment.py --examples",
+    reason="it needs FEniCSx, JAX and SimPEG; to install them, run: python3 scripts/make_environment.py --examples",
 )
 
 
@@ -41,7 +42,8 @@ def test_few_lines_of_the_flow_are_ours():
 def test_the_flow_has_the_variance_of_the_consistent_prior(ranks):
     result = json.loads(run("-n", ranks, COMPARISON, "--side", "12", "--observations", "200"))
     assert result["objective"] == pytest.approx(109.285929)  # hIPPYlibx finds the same
-    assert result["variance error"] <= 0.05
+    assert max(result["variance errors"]["ours"].values()) <= 0.05
+    assert result["variance errors"]["usual"]["worst at a point"] <= 0.05
     assert result["ours"]["MAP point"] < result["usual"]["MAP point"]
 
 
@@ -62,6 +64,38 @@ def test_jax_in_single_precision():
     gradients, products = map(int, re.search(r"(\d+) gradients and (\d+) products in float32", output).groups())
     assert gradients + products < int(re.search(r"L-BFGS-B takes (\d+)", output)[1])
     assert float(re.search(r"error (\S+)%", output)[1]) < 10
+
+
+def test_few_lines_of_the_simpeg_example_are_ours():
+    lines = SIMPEG.read_text().splitlines()
+    assert sum(line.endswith("# h2") for line in lines) <= 15
+    assert all(line.endswith("# h2") for line in lines if "petsc_h2" in line)
+
+
+@optional
+def test_simpeg_from_data_to_error_bars():
+    program = f"""
+import json, runpy, numpy as np
+example = runpy.run_path({str(SIMPEG)!r})
+example["quieten"]()
+line = example["Line"](10.0)
+stepped, _ = example["gauss_newton"](line, True, 5, 1e-3)
+model, beta = example["optimize"](line)
+post = example["appraise"](line, model, beta)
+misfits = [line.misfit(each) / line.misfit.nD for each in (stepped, model)]
+J = line.misfit.W @ line.simulation.getJ(model)  # the truth, from ‖W r‖² / 2 and β ‖Wₘ m‖² / 2
+roots = [np.sqrt(beta * weight) * term.W @ term.f_m_deriv(model) for weight, term in line.regularization]
+covariance = np.linalg.inv(J.T @ J + sum((root.T @ root).toarray() for root in roots))
+errors = post.variance() / np.diag(covariance) - 1, post.resolution() - np.diag(covariance @ J.T @ J)
+inside = all(example["LOWER"] <= each.min() and each.max() <= example["UPPER"] for each in (stepped, model))
+print(json.dumps([*misfits, *(abs(each).max() for each in errors), bool(inside)]))
+"""
+    stepped, optimized, variance, resolution, inside = json.loads(run("-c", program))
+    assert stepped <= 1
+    assert optimized == pytest.approx(1, abs=0.02)
+    assert variance < 0.05
+    assert resolution < 0.01
+    assert inside
 
 
 def test_the_l_curve_gains_by_keeping_its_solver():
