@@ -1,8 +1,10 @@
 """Checks the deviations of `advection --preset 3d --uncertainty` with many data against true solves at random points.
 
     scripts/python -n 2 scripts/deviations_3d.py --observations 30000
+    scripts/python scripts/deviations_3d.py --side 24 --observations 5000 --dense
 
-It takes the options of `advection`. It also estimates the rank that the low-rank method would need.
+It takes the options of `advection`. It also counts the parameters that the data fix, and with --dense, finds the least
+rank at which the low-rank method is as accurate.
 """
 
 from __future__ import annotations
@@ -12,41 +14,69 @@ import resource
 import time
 
 import numpy as np
+import scipy.linalg as sl
 from petsc4py import PETSc
 
 from petsc_h2_apps import advection
 from petsc_h2_apps.common.distribute import WORLD
 from petsc_h2_apps.common.perturbed import PerturbedPosterior
+from petsc_h2_apps.common.problem import Problem
+from petsc_h2_apps.common.whitened import Colouring
+
+RTOL, MOST_PRODUCTS = 1e-3, 300  # of a true solve; the error of its variance goes with the square of the residual
+TRACE_SAMPLES = 8
+say = PETSc.Sys.Print
+
+
+def summary(errors: np.ndarray) -> str:
+    return f"rms {np.sqrt(np.mean(errors**2)):.1%}, mean {errors.mean():+.1%}, worst {abs(errors).max():.1%}"
+
+
+def check_points(problem: Problem, posterior: PerturbedPosterior, count: int) -> None:
+    names, errors = problem.layout.rows(problem.layout.names), []
+    for name in np.random.default_rng(0).choice(problem.layout.size, count, replace=False):
+        spike = 1.0 * (names == name)
+        column, report = posterior.solve(spike, RTOL, MOST_PRODUCTS)
+        errors.append(np.sqrt(WORLD.allreduce(spike @ posterior.variance()) / WORLD.allreduce(spike @ column)) - 1)
+        cost = f"{report.products} products to {report.residual:.0e}"
+        say(f"point {len(errors)}, {cost}: {errors[-1]:+.1%}; so far {summary(np.array(errors))}")
+
+
+def check_densely(problem: Problem, posterior: PerturbedPosterior) -> None:
+    """Every point, and the best approximation of each rank in the prior's norm."""
+    layout = problem.layout
+    root = Colouring(problem)(np.eye(layout.size))
+    values, vectors = sl.eigh(root.T @ layout.summed(problem.misfit.hessian(0 * problem.truth)(layout.local(root))))
+    gains = (np.square(root @ vectors) * values / (1 + values))[:, ::-1]
+    variances = np.square(root).sum(axis=1, keepdims=True) - gains.cumsum(axis=1)
+    ours = np.sqrt(posterior.variance() / variances[:, -1]) - 1
+    theirs = np.square(np.sqrt(variances / variances[:, -1:]) - 1).mean(axis=0)
+    say(f"all points: {summary(ours)}; low rank is as good from rank {1 + np.argmax(theirs <= np.mean(ours**2)):,}")
 
 
 def main() -> None:
-    parser, say = argparse.ArgumentParser(description=__doc__), PETSc.Sys.Print
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     advection.add_arguments(parser)
-    parser.add_argument("--points", type=int, default=24, help="that are checked (%(default)s)")
+    parser.add_argument("--points", type=int, default=36, help="that are checked (%(default)s)")
+    parser.add_argument("--dense", action="store_true", help="also compare with dense algebra, on one rank")
     parser.set_defaults(preset="3d", uncertainty=True, split="domain")
     arguments, start = parser.parse_args(), time.perf_counter()
+    if arguments.dense and WORLD.size > 1:
+        parser.error("--dense needs one rank")
     problem = advection.make_problem(arguments)
     posterior, layout = PerturbedPosterior(problem), problem.layout
     gigabytes = WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
-    say(
-        f"{problem.summary()}\n{posterior.mean_products} + {posterior.sample_products} products, {posterior.count} samples"
-    )
-    say(f"{time.perf_counter() - start:.0f} s, {gigabytes:.1f} GB")
+    say(f"{problem.summary()}\n{time.perf_counter() - start:.0f} s, {gigabytes:.1f} GB")
+    say(f"{posterior.mean_products} + {posterior.sample_products} products, {posterior.count} samples")
+    say(f"the deviations' own estimate of their rms error is {posterior.error:.1%}")
 
-    # The mean of ‖J x‖² over the samples is Σ λ / (1 + λ) over the eigenvalues in the prior's norm. Each term is below 1.
-    draws = posterior.sample(8) - posterior.mean[:, None]
+    # The mean of ‖J x‖² over the samples is Σ λ / (1 + λ), over the eigenvalues in the prior's norm.
+    draws = posterior.sample(TRACE_SAMPLES) - posterior.mean[:, None]
     images = layout.summed(problem.misfit.hessian(0 * problem.truth)(layout.local(draws)))
-    say(f"the data fix {WORLD.allreduce(np.vdot(draws, images)) / 8:,.0f} parameters, a lower bound on their rank")
-
-    names, variance, errors = layout.rows(layout.names), posterior.variance(), []
-    for name in np.random.default_rng(0).choice(layout.size, arguments.points, replace=False):
-        spike = 1.0 * (names == name)
-        column, report = posterior.solve(spike, 0.0, 2 * posterior.steps)  # which squares what a sample misses
-        errors.append(np.sqrt(WORLD.allreduce(spike @ variance) / WORLD.allreduce(spike @ column)) - 1)
-        rms = np.sqrt(np.mean(np.square(errors)))
-        say(
-            f"point {len(errors)}, {report.products} products: {errors[-1]:+.1%}; rms {rms:.1%}, mean {np.mean(errors):+.1%}"
-        )
+    say(f"the data fix {WORLD.allreduce(np.vdot(draws, images)) / draws.shape[1]:,.0f} parameters")
+    check_points(problem, posterior, arguments.points)
+    if arguments.dense:
+        check_densely(problem, posterior)
 
 
 if __name__ == "__main__":

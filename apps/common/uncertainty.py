@@ -94,7 +94,7 @@ def _by_perturbing(problem: Problem) -> _Solved:
         "MAP products": posterior.mean_products,
         "posterior products": posterior.sample_products,
         "true samples": posterior.count,
-        "standard error of a deviation": (2 * posterior.count) ** -0.5,
+        "rms error of the deviations": posterior.error,
     }
     over_noise = np.sqrt(2 * posterior.misfit / problem.misfit.data_count)
     return _Solved(problem, posterior, posterior.converged, over_noise, figures)
