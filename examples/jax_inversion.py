@@ -3,8 +3,9 @@
     scripts/python --examples examples/jax_inversion.py --side 48
 
 A population u spreads and grows by Fisher's equation, ∂u/∂t = D Δu + r u (1 − u), on a periodic square. Find its first
-state, which lies between 0 and 1, from a noisy picture of the last. JAX differentiates the time steps, once for the
-gradient and twice for the Hessian's products. With JAX_ENABLE_X64=1, the same program runs in double precision.
+state, which lies between 0 and 1, from a noisy picture of the last. JAX differentiates the time steps for the
+gradient, which is all that the optimizer needs. `hessp` is optional: its products are used only where they pay. With
+JAX_ENABLE_X64=1, the same program runs in double precision.
 """
 
 import argparse
@@ -64,7 +65,7 @@ def main() -> None:
         evaluate, start, hessp=jax.jit(hessian_product), method=petsc_h2.minimize, options=options, **problem
     )
     print(result.message)
-    print(f"{result.nit} Newton steps, {result.njev} gradients and {result.nhev} products in {data.dtype}")
+    print(f"{result.nit} steps, {result.njev} gradients and {result.nhev} products in {data.dtype}")
     print(f"objective {result.fun:.6e}, error {np.linalg.norm(result.x - truth) / np.linalg.norm(truth):.2%}")
 
     def stop_if_as_low(intermediate_result: OptimizeResult) -> None:

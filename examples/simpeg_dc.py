@@ -84,10 +84,10 @@ class LearningGNCG(simpeg.optimization.ProjectedGNCG):  # h2
         return self.solver.solve(self.H, -self.g, known, free=free, **limits)  # h2
 
 
-def gauss_newton(line: Line, learn: bool, steps: int, rtol: float) -> tuple[np.ndarray, float]:
+def gauss_newton(line: Line, learn: bool, **limits: float) -> tuple[np.ndarray, float]:
     """The model and its β, by SimPEG's own loop, which halves β until the misfit is that of the noise."""
     kind = LearningGNCG if learn else simpeg.optimization.ProjectedGNCG
-    method = kind(lower=LOWER, upper=UPPER, maxIter=40, cg_maxiter=steps, cg_rtol=rtol)
+    method = kind(lower=LOWER, upper=UPPER, maxIter=40, **limits)
     method.solver = petsc_h2.HessianSolver(line.points)  # h2
     problem = simpeg.inverse_problem.BaseInvProblem(line.misfit, line.regularization, method)
     directives = [
@@ -131,10 +131,11 @@ def draw(line: Line, fields: dict[str, np.ndarray], path: str) -> None:
 
 
 def quieten() -> None:
-    """SimPEG advises faster solvers than SciPy's at every turn."""
+    """SimPEG advises faster solvers than SciPy's at every turn, and announces its next defaults."""
     simpeg.utils.get_logger().setLevel(logging.ERROR)
     warnings.simplefilter("ignore", simpeg.utils.PerformanceWarning)
     warnings.filterwarnings("ignore", module="pymatsolver")
+    warnings.filterwarnings("ignore", "The defaults for ProjectedGNCG")
 
 
 def main(cell: float, output: str | None) -> None:
@@ -144,10 +145,10 @@ def main(cell: float, output: str | None) -> None:
     print(f"{len(line.points)} active cells and {misfit.nD} data")
     print(f"{'':28}gradients  products  seconds        β  misfit  regularization")
     methods = {
-        "SimPEG, by default": lambda: gauss_newton(line, False, 5, 1e-3),
-        "HessianSolver, the same": lambda: gauss_newton(line, True, 5, 1e-3),
-        "SimPEG, steps to 1e-2": lambda: gauss_newton(line, False, 100, 1e-2),
-        "HessianSolver, steps to 1e-2": lambda: gauss_newton(line, True, 100, 1e-2),
+        "SimPEG, by default": lambda: gauss_newton(line, False),
+        "HessianSolver, the same": lambda: gauss_newton(line, True),
+        "SimPEG, steps to 1e-2": lambda: gauss_newton(line, False, cg_maxiter=100, cg_rtol=1e-2),
+        "HessianSolver, steps to 1e-2": lambda: gauss_newton(line, True, cg_maxiter=100, cg_rtol=1e-2),
         "the optimizer": lambda: optimize(line),
     }
     for name, method in methods.items():

@@ -79,7 +79,7 @@ import json, runpy, numpy as np
 example = runpy.run_path({str(SIMPEG)!r})
 example["quieten"]()
 line = example["Line"](10.0)
-stepped, _ = example["gauss_newton"](line, True, 5, 1e-3)
+stepped, _ = example["gauss_newton"](line, True)
 model, beta = example["optimize"](line)
 post = example["appraise"](line, model, beta)
 misfits = [line.misfit(each) / line.misfit.nD for each in (stepped, model)]
