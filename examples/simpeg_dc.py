@@ -161,9 +161,7 @@ def main(cell: float, output: str | None) -> None:
     post = appraise(line, model, beta)
     deviation, resolution = np.sqrt(post.variance()), post.resolution()  # h2
     print(f"error bars and resolution: {post.report.products} products, {time.perf_counter() - start:.1f} seconds")
-    print(
-        f"deviations from {deviation.min():.3f} to {deviation.max():.3f}; the data fix {resolution.sum():.1f} parameters"
-    )
+    print(f"deviations from {deviation.min():.3f} to {deviation.max():.3f}; {resolution.sum():.1f} parameters resolved")
     start = time.perf_counter()
     line.simulation.getJ(model)
     print(f"SimPEG forms the whole Jacobian, which also gives them, in {time.perf_counter() - start:.1f} seconds")

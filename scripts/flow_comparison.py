@@ -75,7 +75,7 @@ def newton_cg(flow: Any, forcing: Callable[[float], float], norm: int) -> int:
 
 
 def double_passes(misfit: np.ndarray, prior: np.ndarray, exact: np.ndarray) -> tuple[int, dict[str, float], int]:
-    """The products of the narrowest double pass that is accurate for each point; its errors; and those for functionals."""
+    """The products of the narrowest double pass that is accurate at points, its errors, and those for functionals."""
     covariance, precision = sl.inv(prior), misfit + prior
     rng, sketch = np.random.default_rng(0), np.empty((len(prior), 0))
     pointwise, found = 0, {}

@@ -1,14 +1,14 @@
 """The posterior of a large linear problem with many data, by true samples. Its precision is never factored.
 
-With the precision ``A = R + Jᵀ J``, a load ``b = R^(1/2) z + Jᵀ η`` of standard normal ``z`` and ``η`` has the covariance
-``A``. So ``A⁻¹ b`` is a sample (Papandreou and Yuille, Gaussian sampling by local perturbations, 2010). One
-`HessianSolver` finds the mean and then all samples, each in a few products, whose count does not grow with the data.
+With the precision ``A = R + Jᵀ J``, a load ``b = R^(1/2) z + Jᵀ η`` of standard normal ``z`` and ``η`` has the
+covariance ``A``. So ``A⁻¹ b`` is a sample (Papandreou and Yuille, Gaussian sampling by local perturbations, 2010). One
+`HessianSolver` finds the mean and then all samples, each in a few products.
 
 ``b · A⁻¹ b`` is about ``n``, so ``1 − b · x / n`` shows for free what share of a sample a short solve has missed.
 
-Given all other unknowns, ``xᵢ`` has the variance ``1 / Aᵢᵢ`` about ``xᵢ − bᵢ / Aᵢᵢ``. So only the variance of that is left
-to chance (Sidén, Lindgren, Bolin and Villani, Efficient covariance approximations for large sparse precision matrices,
-2018). The loads themselves show the diagonal of ``Jᵀ J``.
+Given all other unknowns, ``xᵢ`` has the variance ``1 / Aᵢᵢ`` about ``xᵢ − bᵢ / Aᵢᵢ``. So only the variance of that is
+left to chance (Sidén, Lindgren, Bolin and Villani, Efficient covariance approximations for large sparse precision
+matrices, 2018). The loads themselves show the diagonal of ``Jᵀ J``.
 """
 
 from __future__ import annotations
@@ -59,7 +59,8 @@ class PerturbedPosterior:
         PETSc.Sys.Print(f"  the mean: {report.products} products, residual {report.residual:.1e}")
 
         rng, names, steps = np.random.default_rng(1), layout.rows(layout.names), _FIRST_STEPS
-        kept, misses, recent = [], [], []
+        kept: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        misses, recent = [], []
         while self.mean_products + self.sample_products + steps < PRODUCTS:
             noise = layout.summed(problem.noise_load(rng))
             load = noise + colouring.precision_root(rng.standard_normal(layout.size)[names])

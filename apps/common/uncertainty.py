@@ -58,7 +58,7 @@ class _Solved(NamedTuple):
     figures: dict[str, Any]  # its cost and its accuracy
 
 
-def _figures(map_products: int, report: petsc_h2.LaplaceReport, information_gain: float) -> dict[str, Any]:
+def _figures(map_products: int, report: Any, information_gain: float) -> dict[str, Any]:
     return {
         "MAP products": map_products,
         "posterior products": report.products,

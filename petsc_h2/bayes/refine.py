@@ -37,6 +37,7 @@ from petsc_h2.compression.sketch import REPEATED_COLUMNS
 from petsc_h2.compression.task import Task
 from petsc_h2.factor.factorize import Factorization
 from petsc_h2.factor.woodbury import Root, Term
+from petsc_h2.krylov.memory import LEAST_BATCH
 from petsc_h2.krylov.operators import Operator
 from petsc_h2.krylov.truncated import TruncatedCG
 from petsc_h2.matrix.arithmetic import concatenate
@@ -46,6 +47,7 @@ from petsc_h2.matrix.outer import outer_product
 from petsc_h2.model.known import Known
 from petsc_h2.model.monitor import Monitor
 from petsc_h2.precondition.learned import LearnedHessian
+from petsc_h2.precondition.room import Room
 from petsc_h2.tree.random import gaussian_columns
 
 # Low rank is not tried with a smaller budget, which would not cover two checks and the start of a sketch; nor with
@@ -265,7 +267,7 @@ def _fitted_misfit(sampler: Sampler, known: KnownPrior, points: np.ndarray) -> O
     tree, sketch = sampler.tree, sampler.sketch
     stop = sketch.products + _FIT_PRODUCTS
     part = Known(sampler.task.partition, points, known.sparse, True, is_exact=True)
-    learned = LearnedHessian(part, _FIT_PRODUCTS, Monitor(lambda line: None))
+    learned = LearnedHessian(part, Room(_FIT_PRODUCTS, LEAST_BATCH), Monitor(lambda line: None))
 
     def after_step(direction: Array, image: Array) -> bool:
         learned.observe(direction, image)

@@ -1,4 +1,4 @@
-"""The Python examples, at small sizes. Those in FEniCSx, JAX and SimPEG run only once their environment has been built."""
+"""The Python examples, at small sizes. Those in FEniCSx, JAX and SimPEG run once their environment is built."""
 
 import json
 import os
