@@ -26,7 +26,7 @@ from .problem import Problem
 from .whitened import Colouring, times
 
 PRODUCTS = 1500  # in all; a gradient or a load counts as one
-_MEAN_PRODUCTS, _MEAN_RTOL = 300, 1e-6
+_MEAN_PRODUCTS, _MEAN_RTOL = 300, 1e-8
 _FIRST_STEPS, _GROWTH = 12, 1.25  # of a sample's solve; they grow until it misses little enough
 _MOST_MISSED = 0.03  # the deviations come out too small by about this; less would cost more in samples than it gains
 _LEAST_SAMPLES = 20  # they leave a deviation with a standard error of up to 16%

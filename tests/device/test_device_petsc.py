@@ -103,5 +103,5 @@ def test_the_default_pc_moves_as_many_bytes_at_any_size(counts, options, monkeyp
         ksp.solve(b, x)
         assert np.allclose(matrix @ x.array, b.array, atol=0.01)
         products.append(operator.products)
-    # The first application of a solve may factor. The others move a few dot products with each direction.
-    assert all(0 < max(moved[1:]) <= 4 * 8 * count for moved, count in zip(found, products, strict=True))
+    # The first application of a solve may factor. The others move a flag, and four dot products for each product.
+    assert all(0 < max(moved[1:]) <= 1 + 4 * 8 * count for moved, count in zip(found, products, strict=True))
