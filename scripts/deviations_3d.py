@@ -23,7 +23,7 @@ from petsc_h2_apps.common.perturbed import PerturbedPosterior
 from petsc_h2_apps.common.problem import Problem
 from petsc_h2_apps.common.whitened import Colouring
 
-RTOL, MOST_PRODUCTS = 1e-3, 300  # of a true solve; the error of its variance goes with the square of the residual
+RTOL, MOST_PRODUCTS = 1e-3, 30  # of a true solve; the error of its variance goes with the square of the residual
 TRACE_SAMPLES = 8
 say = PETSc.Sys.Print
 

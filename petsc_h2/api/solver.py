@@ -174,7 +174,7 @@ class HessianSolver:
     def load(
         cls, path: str | os.PathLike[str], *, comm: Any = None, local_size: int | None = None, **options: Any
     ) -> HessianSolver:
-        """Go on from a file of `save` or of ``-pc_h2_state``, on any number of ranks. Rows keep their global numbers.
+        """Go on from the state of a solver, a PC or the optimizer, on any number of ranks. Rows keep their numbers.
 
         Args:
             path: The file, which all ranks must be able to read.
