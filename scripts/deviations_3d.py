@@ -1,6 +1,6 @@
 """Checks the deviations of `advection --preset 3d --uncertainty` with many data against true solves at random points.
 
-    scripts/python -n 2 scripts/deviations_3d.py --observations 30000
+    scripts/python -n 2 scripts/deviations_3d.py --observations 30000 --most 30
     scripts/python scripts/deviations_3d.py --side 24 --observations 5000 --dense
 
 It takes the options of `advection`. It also counts the parameters that the data fix, and with --dense, finds the least
@@ -23,7 +23,7 @@ from petsc_h2_apps.common.perturbed import PerturbedPosterior
 from petsc_h2_apps.common.problem import Problem
 from petsc_h2_apps.common.whitened import Colouring
 
-RTOL, MOST_PRODUCTS = 1e-3, 30  # of a true solve; the error of its variance goes with the square of the residual
+RTOL = 1e-3  # of a true solve; the error of its variance goes with the square of the residual
 TRACE_SAMPLES = 8
 say = PETSc.Sys.Print
 
@@ -32,11 +32,11 @@ def summary(errors: np.ndarray) -> str:
     return f"rms {np.sqrt(np.mean(errors**2)):.1%}, mean {errors.mean():+.1%}, worst {abs(errors).max():.1%}"
 
 
-def check_points(problem: Problem, posterior: PerturbedPosterior, count: int) -> None:
+def check_points(problem: Problem, posterior: PerturbedPosterior, count: int, most: int) -> None:
     names, errors = problem.layout.rows(problem.layout.names), []
     for name in np.random.default_rng(0).choice(problem.layout.size, count, replace=False):
         spike = 1.0 * (names == name)
-        column, report = posterior.solve(spike, RTOL, MOST_PRODUCTS)
+        column, report = posterior.solve(spike, RTOL, most)
         errors.append(np.sqrt(WORLD.allreduce(spike @ posterior.variance()) / WORLD.allreduce(spike @ column)) - 1)
         cost = f"{report.products} products to {report.residual:.0e}"
         say(f"point {len(errors)}, {cost}: {errors[-1]:+.1%}; so far {summary(np.array(errors))}")
@@ -58,6 +58,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     advection.add_arguments(parser)
     parser.add_argument("--points", type=int, default=36, help="that are checked (%(default)s)")
+    parser.add_argument("--most", type=int, default=300, help="products for each of them (%(default)s)")
     parser.add_argument("--dense", action="store_true", help="also compare with dense algebra, on one rank")
     parser.set_defaults(preset="3d", uncertainty=True, split="domain")
     arguments, start = parser.parse_args(), time.perf_counter()
@@ -74,7 +75,7 @@ def main() -> None:
     draws = posterior.sample(TRACE_SAMPLES) - posterior.mean[:, None]
     images = layout.summed(problem.misfit.hessian(0 * problem.truth)(layout.local(draws)))
     say(f"the data fix {WORLD.allreduce(np.vdot(draws, images)) / draws.shape[1]:,.0f} parameters")
-    check_points(problem, posterior, arguments.points)
+    check_points(problem, posterior, arguments.points, arguments.most)
     if arguments.dense:
         check_densely(problem, posterior)
 

@@ -27,8 +27,9 @@ from .whitened import Colouring, times
 
 PRODUCTS = 1500  # in all; a gradient or a load counts as one
 _MEAN_PRODUCTS, _MEAN_RTOL = 300, 1e-8
-_FIRST_STEPS, _GROWTH = 12, 1.25  # of a sample's solve; they grow until it misses little enough
-_MOST_MISSED = 0.03  # the deviations come out too small by about this; less would cost more in samples than it gains
+_FIRST_STEPS, _GROWTH = 12, 1.5  # of a sample's solve; they grow until it misses little enough
+_MOST_MISSED = 0.01  # less would cost more in samples than it gains
+_BIAS = 4.0  # what is missed is smooth, so the deviations come out too small by this multiple of it, as measured
 _LEAST_SAMPLES = 20  # they leave a deviation with a standard error of up to 16%
 _RECYCLE = 256  # directions; more cost more seconds and memory than they save products
 
@@ -83,7 +84,7 @@ class PerturbedPosterior:
         sampled = np.square(self._draws - loads / diagonal[:, None]).mean(axis=1)
         self._variance = 1 / diagonal + sampled
         chance = WORLD.allreduce(np.square(sampled / self._variance).sum()) / layout.size / (2 * self.count)
-        self.error = math.sqrt(chance + np.mean(misses) ** 2)
+        self.error = math.sqrt(chance + (_BIAS * max(np.mean(misses), 0)) ** 2)
 
     def solve(self, b: np.ndarray, rtol: float, most: int) -> tuple[np.ndarray, Any]:
         """This rank's rows of ``A⁻¹ b``, from at `most` so many products, and how that went."""
