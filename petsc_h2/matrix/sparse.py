@@ -35,7 +35,7 @@ class SparseTerm:
         self.tree = tree
         self._rows = rows
         self._rows.eliminate_zeros()
-        self._placed: dict[Backend, SparseOperator] = {}
+        self._placed: dict[Backend, tuple[SparseOperator, SparseOperator | None, Array]] = {}
 
     def _with_rows(self, rows: sp.csr_array, symmetric: bool) -> SparseTerm:
         """Another term, from this rank's rows. That it is `symmetric` to the last bit spares later checks."""
@@ -136,22 +136,46 @@ class SparseTerm:
         return self._with_rows(self._rows + other._rows, self._exactly_symmetric and other._exactly_symmetric)
 
     def __matmul__(self, x: Array) -> Array:
-        return self._on(backend_of(x)) @ self._wanted(x)
+        y = self._on(backend_of(x))[0] @ x
+        self._add_ghosts(x, y)
+        return y
 
     def add_product(self, x: Array, y: Array) -> None:
         """``y += S x``, for a C-ordered ``y``."""
-        self._on(backend_of(x)).add_product(self._wanted(x), y)
+        self._on(backend_of(x))[0].add_product(x, y)
+        self._add_ghosts(x, y)
 
-    def _on(self, backend: Backend) -> SparseOperator:
+    def _add_ghosts(self, x: Array, y: Array) -> None:
+        """Add what the other ranks' rows of `x` give."""
+        if self.tree.communicator.size > 1:
+            ghosts, (_, outer, border) = self._blocks[3].fetch(x), self._on(backend_of(x))
+            if outer is not None:
+                y[border] += outer @ ghosts
+
+    def _on(self, backend: Backend) -> tuple[SparseOperator, SparseOperator | None, Array]:
         if backend not in self._placed:
-            self._placed[backend] = backend.sparse(
-                self._rows if self.tree.communicator.size == 1 else self._product_plan[0]
-            )
+            if self.tree.communicator.size == 1:
+                self._placed[backend] = backend.sparse(self._rows), None, None
+            else:
+                own, outer, border, _ = self._blocks
+                placed = backend.sparse(outer) if len(border) else None
+                self._placed[backend] = backend.sparse(own), placed, backend.asarray(border)
         return self._placed[backend]
 
-    def _wanted(self, x: Array) -> Array:
-        """The rows that the local entries multiply."""
-        return x if self.tree.communicator.size == 1 else self._product_plan[1].fetch(x)
+    @cached_property
+    def _blocks(self) -> tuple[sp.csr_array, sp.csr_array, np.ndarray, Exchange]:
+        """The local rows in two parts, as in PETSc's MPIAIJ, so that a product copies only the ghosts.
+
+        They are the block of this rank's own columns; the other columns that are not empty, in the rows of the
+        *border* alone; the numbers of those rows; and the exchange that fetches the ghosts.
+        """
+        tree, rows = self.tree, self._rows
+        first, stop = tree.bounds[tree.communicator.rank : tree.communicator.rank + 2]
+        outside = np.flatnonzero((rows.indices < first) | (rows.indices >= stop))
+        border, places = np.unique(np.searchsorted(rows.indptr, outside, side="right") - 1, return_inverse=True)
+        columns, slots = np.unique(rows.indices[outside].astype(np.int64), return_inverse=True)
+        outer = sp.csr_array((rows.data[outside], (places, slots)), shape=(len(border), len(columns)))
+        return rows[:, first:stop], outer, border, Exchange.request(tree.communicator, tree.bounds, columns)
 
     def times_sparse(self, rows: sp.csr_array) -> sp.csr_array:
         """This rank's rows of the product with a matrix that has few entries in each of its local `rows`."""
@@ -176,8 +200,7 @@ class SparseTerm:
 
     def row_sizes(self, weights: np.ndarray) -> np.ndarray:
         """``Σⱼ |Sᵢⱼ| wⱼ / wᵢ``. For positive weights, that diagonal lies above a symmetric term."""
-        rows = self._rows if self.tree.communicator.size == 1 else self._product_plan[0]
-        return abs(rows) @ self._wanted(weights) / weights
+        return self._with_rows(abs(self._rows), False) @ weights / weights
 
     @cached_property
     def separator(self) -> int:
