@@ -80,10 +80,12 @@ class PerturbedPosterior:
         self.converged = has_mean and self.count >= _LEAST_SAMPLES
 
         self._draws, loads, noises = np.stack(kept, axis=-1)
-        diagonal = self._prior.getDiagonal().array + np.square(noises).mean(axis=1)
+        informed = np.square(noises).mean(axis=1)
+        diagonal = self._prior.getDiagonal().array + informed
         sampled = np.square(self._draws - loads / diagonal[:, None]).mean(axis=1)
         self._variance = 1 / diagonal + sampled
-        chance = WORLD.allreduce(np.square(sampled / self._variance).sum()) / layout.size / (2 * self.count)
+        uncertain = np.hypot(sampled, informed / diagonal**2) / self._variance  # both parts are means of squares
+        chance = WORLD.allreduce(np.square(uncertain).sum()) / layout.size / (2 * self.count)
         self.error = math.sqrt(chance + (_BIAS * max(np.mean(misses), 0)) ** 2)
 
     def solve(self, b: np.ndarray, rtol: float, most: int) -> tuple[np.ndarray, Any]:

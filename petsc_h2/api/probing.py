@@ -41,6 +41,7 @@ class Probed:
         """A sparse matrix as it is, this rank's `rows` of an operator that is sparse, and else None."""
         communicator = self._communicator
         require_same(communicator, regularization is None, "leaving out regularization")
+        regularization = getattr(regularization, "precision", regularization)  # that of a Matern
         if regularization is None or is_sparse(communicator, regularization, "regularization"):
             return regularization
         if self._is_dense:
@@ -64,8 +65,8 @@ class Probed:
         if self._last is None:
             self._is_dense = True
             message = (
-                "regularization is an operator that is not sparse in double precision, so it is learned with the rest, "
-                "which takes more products; pass a sparse matrix near it, such as the same with a lumped mass"
+                "regularization is an operator that is not sparse in double precision, so it and any later one are "
+                "learned with the rest, at more products; pass a sparse matrix near it, as with a lumped mass"
             )
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         return self._last

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -35,6 +36,7 @@ _FIRST_STEPS, _MOST_STEPS = 8, 64  # of the pilot
 _PILOT_SHARE = 0.1  # of the products, at most
 # A draw has enough steps once its error is this share of what x₀ does not explain of it. Its bias is about the square.
 _TRUNCATION = 0.2
+_HARMLESS_BIAS = 0.1  # an estimate below this is mostly noise, and a variance is not raised for it
 _LEAST_VALUE = 1e-15  # of the largest Ritz value; a smaller one is rounding error
 _STREAM = 1 << 47  # keeps the draws apart from a sketch of the same seed
 
@@ -58,12 +60,12 @@ class Correction:
     bias: float
 
     def variance(self, rough: np.ndarray) -> np.ndarray:
-        """The true variances, from the `rough` ones."""
-        return self.gain * rough + self.rest
+        """The true variances, from the `rough` ones. They are raised by what too few steps have left out."""
+        return (1 + max(self.bias - _HARMLESS_BIAS, 0.0)) * (self.gain * rough + self.rest)
 
     def error(self, communicator: Communicator, rough: np.ndarray) -> float:
         """Their relative error, in the root mean square. Collective."""
-        explained = 1 - self.rest / self.variance(rough)
+        explained = 1 - self.rest / (self.gain * rough + self.rest)
         noise = communicator.sum((1 - explained**2).sum()) / communicator.sum(len(rough))
         return float(np.sqrt(2 * noise / self.draws + self.bias**2))
 
@@ -95,10 +97,15 @@ class Draws:
         ritz = scipy.linalg.eigvalsh_tridiagonal(alphas, betas[:-1])
         return float(ritz[-1] / np.clip(ritz[0], _LEAST_VALUE, 1.0))
 
+    @property
+    def bias(self) -> float:
+        """The share by which the steps that the budget allows are likely to leave a variance too small."""
+        return self._plan[1]
+
     def correction(self) -> tuple[Correction, Tail]:
         """Spend the rest of the budget on draws."""
         tree, root = self._tree, self._root
-        steps, bias, logdet_bias = self._steps()
+        steps, bias, logdet_bias = self._plan
         count = min(self._left // steps, _MOST_DRAWS)
         sums, logs, starts, changes = np.zeros((3, tree.local_size)), [], [], []
         for first in range(0, count, _BLOCK):
@@ -128,7 +135,8 @@ class Draws:
     def _left(self) -> int:
         return self._sampler.settings.max_products - self._sampler.sketch.products
 
-    def _steps(self) -> tuple[int, float, float]:
+    @cached_property
+    def _plan(self) -> tuple[int, float, float]:
         """How many steps a draw is to take, and the bias that they leave in a variance and in the determinant."""
         tree, root, pilot = self._tree, self._root, self._pilot
         inner = tree.communicator.sum

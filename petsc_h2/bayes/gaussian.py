@@ -157,7 +157,7 @@ class Gaussian:
         else:
             rows, _, entries = sparse.entries()
             products = self._factored_for(sparse).selected_inverse() * entries
-            diagonal = np.bincount(np.searchsorted(tree.positions, rows), products, tree.local_size)
+            diagonal = np.bincount(np.searchsorted(tree.positions, rows), products, tree.local_size).astype(float)
         for columns, shares in self._root.covariance_losses():
             diagonal = diagonal - to_host((columns * (sparse @ columns)) @ tree.backend.asarray(shares))
         return diagonal

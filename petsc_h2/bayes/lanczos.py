@@ -98,6 +98,17 @@ def low_rank_posterior(
         return None
 
 
+def with_rest_of_budget(sampler: Sampler, known: KnownPrior, root: Root) -> Root:
+    """`root` with one more term, from all the products but those of a check. Collective."""
+    run = _Round(sampler, known, root, [])
+    try:
+        while sampler.spare_products > 0 and run.level() > _AIM * sampler.settings.rtol:
+            run.step()
+        return root.updated(run.term()) if run.steps else root
+    except _Abandoned:
+        return root
+
+
 class _Round(Round):
     """A round that may go on to make a term. It keeps its products, and abandons the attempt if it cannot."""
 

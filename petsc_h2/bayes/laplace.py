@@ -395,6 +395,8 @@ class Laplace:
         if (found := self._gaussian.plus(change, self._tail)) is None:
             raise np.linalg.LinAlgError(f"with factor {factor:g}, the precision is not positive definite; {remedy}")
         (gaussian, tail), error = found, report.error / min(factor, 1.0)
+        if tail.probes is None:
+            tail = replace(tail, error=tail.error / min(factor, 1.0))
         report = LaplaceReport(error, error <= self._rtol, 0, report.products + report.reused, 0, tail.error, error)
         other = Laplace.__new__(Laplace)
         other._hold(gaussian, matrix, report)

@@ -22,7 +22,7 @@ from petsc_h2.backend.base import Array
 from petsc_h2.bayes.acceptance import POSTERIOR_STEPS, PosteriorAcceptance
 from petsc_h2.bayes.draws import Correction, Draws
 from petsc_h2.bayes.known import KnownPrior, scaled_operator
-from petsc_h2.bayes.lanczos import low_rank_posterior
+from petsc_h2.bayes.lanczos import low_rank_posterior, with_rest_of_budget
 from petsc_h2.bayes.rounds import Round, Tail
 from petsc_h2.bayes.secant import secant_term
 from petsc_h2.bayes.spanned import Spanned
@@ -64,6 +64,7 @@ _HOPE = 0.25  # on the forecast of a sketch's error, since a fit that is nearly 
 _FAIR_CONDITION = 1000.0  # a rough model within this needs few steps for a sample, and the splines are not tried
 # The splines must seem better by this factor. They may be too stiff in a few directions, which a short run overlooks.
 _CLEARLY = 10.0
+_MOST_BIAS = 0.6  # samples that are cut shorter would give variances that are far too small
 _FIT_PRODUCTS = 48  # the splines gain little from more
 _MODEL_RTOL, _MODEL_COLUMNS = 0.5, 2048  # of the splines' H² form, which takes only products of the model
 _STREAM = 1 << 48  # keeps the load of their solve apart from a sketch
@@ -242,9 +243,9 @@ def _by_draws(
     reused: int,
     cause: str,
 ) -> SampledPrecision:
-    """Correct the rough model `separate`, or the splines if they are better, with the rest of the budget."""
+    """Correct the rough model `separate`, or the splines if they are better, or else improve it by low rank."""
     sketch, settings = sampler.sketch, sampler.settings
-    draws = Draws(sampler, known, separate.root)
+    cautious, draws = separate, Draws(sampler, known, separate.root)
     say(f"{sketch.products} products: the rough model has the condition number {draws.condition:.3g}")
     if draws.condition > _FAIR_CONDITION and settings.max_products - sketch.products > _FIT_PRODUCTS + _LEAST_RESERVE:
         assert hints.points is not None
@@ -255,6 +256,12 @@ def _by_draws(
         say(f"{sketch.products} products: fitted splines have the condition number {rival.condition:.3g}")
         if _CLEARLY * rival.condition < draws.condition:
             separate, draws = fitted, rival
+    if draws.bias > _MOST_BIAS:
+        say(f"{sketch.products} products: true samples would be {draws.bias:.0%} off, so low rank gets the rest")
+        sampler.reserved = POSTERIOR_STEPS
+        separate = replace(cautious, terms=with_rest_of_budget(sampler, known, cautious.root).terms)
+        (run := Round(sampler, known, separate.root)).measure()
+        return _result(sampler, separate, run, run.error, reused, cause if run.error > settings.rtol else None)
     correction, tail = draws.correction()
     say(f"{sketch.products} products: {correction.draws} true samples correct the variances")
     shortfall = cause if draws.error > settings.rtol else None

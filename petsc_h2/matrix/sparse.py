@@ -183,8 +183,8 @@ class SparseTerm:
         if communicator.size == 1:
             return self._rows @ rows
         (compact, exchange), counts = self._product_plan, np.diff(rows.indptr)
-        is_entry = np.arange(communicator.max(counts.max(initial=0))) < counts[:, None]
-        values, columns = np.zeros(is_entry.shape), np.zeros(is_entry.shape, rows.indices.dtype)
+        is_entry = np.arange(communicator.max(int(counts.max(initial=0)))) < counts[:, None]
+        values, columns = np.zeros(is_entry.shape), np.zeros(is_entry.shape, np.int32)
         values[is_entry], columns[is_entry] = rows.data, rows.indices
         values, columns = exchange.fetch(values), exchange.fetch(columns)
         starts = values.shape[1] * np.arange(len(values) + 1)

@@ -20,7 +20,7 @@ from petsc_h2.model.tuning import Tuning
 from petsc_h2.model.two_level import TwoLevel
 from petsc_h2.parallel.memory import free_bytes
 
-_SMALL = 5000  # so few unknowns are factored in any case
+_SMALL = 5000  # so few unknowns are factored whatever work that takes for each
 # The numbers that a solve with a factor holds at its peak, as measured: for each entry of the top front, and each row.
 _PER_ENTRY, _PER_ROW = 30, 1200
 # Where the data inform the finest scales, two levels cost a sixth more products. A factor is then worth more work.
@@ -57,9 +57,10 @@ class Inverter:
 
     def is_cheap(self, known: Known, has_atoms: bool, allowance: float = 1.0) -> bool:
         """Whether the exact factor fits, and takes under that multiple of the usual work for each unknown."""
-        if (n := self._tree.n) <= _SMALL and self._tuning.front_work:
-            return True
+        n = self._tree.n
         front = known.sparse.separator + (self._atoms_on_separator if has_atoms else 0)
+        if n <= _SMALL and front <= _SMALL / 2 and self._tuning.front_work:  # many fields can give a larger front
+            return True
         fits = 8 * (_PER_ENTRY * front**2 + _PER_ROW * n) < self._room
         return fits and front**3 < allowance * self._tuning.front_work * n
 

@@ -133,13 +133,13 @@ class Shifted(Model):
         return scaled if self.sampled is None else scaled + self.sampled.matrix(x)
 
     def describe(self) -> list[str]:
-        sampled, factors = self.sampled, self._factors
+        sampled = self.sampled
         ranks = " ".join(map(str, sampled.report.ranks)) if sampled else "none, with no samples"
         error = f"{sampled.report.error:.2e}" if sampled else "none, with no samples"
         return [
             f"largest ranks by level, from the top: {ranks}",
             f"estimated relative error: {error}",
-            *_described(factors),
+            *(["factor memory: 0 MB", "lifted pivots: 0"] if self._is_diagonal else _described(self._factors)),
         ]
 
     @property

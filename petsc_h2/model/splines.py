@@ -162,7 +162,11 @@ def _spacings(tree: ClusterTree, unit: np.ndarray, fields: np.ndarray) -> np.nda
         spacings[owned] = np.maximum(nearest, widths / (_CELLS_PER_POINT * counts) ** (1 / unit.shape[1]))
     spacings = tree.communicator.sum(spacings)
     known = (spacings > 0) & (spacings < np.inf)
-    return np.where(known, spacings, np.median(spacings[known]) if known.any() else tree.n ** (-1 / unit.shape[1]))
+    if known.any():
+        return np.where(known, spacings, np.median(spacings[known]))
+    # No leaf has enough places. A few fields are counted as points, which is what the keys of stored states assume.
+    count = int(tree.communicator.max(fields.max(initial=0))) + 1
+    return np.full(len(spacings), (tree.n / (count if count > 1 << FIELD_BITS else 1)) ** (-1 / unit.shape[1]))
 
 
 def _tensor(

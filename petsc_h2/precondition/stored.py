@@ -24,7 +24,9 @@ from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.partition import Partition
 
-FORMAT = Format("petsc-h2 solver state", 2, "it must come from HessianSolver.save, -pc_h2_state or the optimizer's state")
+FORMAT = Format(
+    "petsc-h2 solver state", 2, "it must come from HessianSolver.save, -pc_h2_state or the optimizer's state"
+)
 # Two programs may round one point differently. It is the same point if it is in the same cell of a grid this much finer
 # than the domain. The offset keeps the round numbers of regular meshes away from the edges of the cells.
 _CELL, _OFFSET = 2.0**-26, 0.318309886

@@ -329,3 +329,8 @@ def test_a_dense_regularization_is_learned_with_the_rest():
     with pytest.warns(RuntimeWarning, match="not sparse"):
         x = whole(solver.solve(Counted(MATRIX), B[ROWS], Counted(extra), rtol=1e-2))
     assert np.linalg.norm(B - MATRIX @ x) <= 1e-2 * np.linalg.norm(B)
+
+
+def test_a_budget_for_one_call_cannot_bound_a_compression():
+    with pytest.raises(ValueError, match="give max_products to HessianSolver"):
+        PROBLEM.solver(rtol=1e-4).solve(Counted(MATRIX), B[ROWS], max_products=10)

@@ -81,3 +81,10 @@ def test_bad_input():
     assert post.solve(np.ones((N, 2))[ROWS]).shape == (len(POINTS[ROWS]), 2)
     with pytest.raises(ValueError, match="no sparse term"):
         petsc_h2.Laplace(0.0, compress(np.eye(N) + covariance(POINTS), POINTS, rtol=1e-6)).resolution()
+
+
+def test_the_resolution_with_fewer_leaves_than_ranks():
+    points, rows, prior = grid_points(3), mine(9), sp.csr_array(grid_laplacian(3) + sp.eye_array(9))
+    misfit = covariance(points, 0.2)
+    post = petsc_h2.Laplace.from_operator(0.0, Counted(misfit), prior[rows], points[rows], comm=WORLD)
+    assert np.allclose(whole(post.resolution()), np.diag(np.linalg.solve(misfit + prior, misfit)), atol=1e-3)

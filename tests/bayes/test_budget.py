@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.linalg import eigh
+from scipy.spatial.distance import cdist
 
 import petsc_h2
 from petsc_h2.bayes import refine
@@ -137,6 +138,19 @@ def test_true_samples_correct_the_variances(case, capsys):
     densities = (np.linalg.slogdet(rough)[1] - len(rough) * np.log(2 * np.pi) - squares) / 2
     assert np.allclose(post.log_density(samples), densities, rtol=1e-5)
     assert post.report.products == operator.products <= budget
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("weight", [1e3, 1e6])
+def test_samples_that_the_budget_cuts_short_do_not_narrow_the_error_bars(weight):
+    points, rows = grid_points(10, 3), mine(1000)
+    sensors = np.exp(-cdist(np.random.default_rng(0).random((600, 3)), points) / 0.15)
+    misfit, prior = weight * sensors.T @ sensors, sp.csr_array(grid_laplacian(10, 3) + sp.eye_array(1000) / 20)
+    operator = Counted(misfit)
+    with pytest.warns(RuntimeWarning, match="budget"):
+        post = petsc_h2.Laplace.from_operator(0.0, operator, prior[rows], points[rows], comm=WORLD, max_products=230)
+    assert np.median(whole(post.variance()) / np.diag(np.linalg.inv(misfit + prior))) > 0.85
+    assert 200 < post.report.products == operator.products <= 230
 
 
 @pytest.mark.mpi

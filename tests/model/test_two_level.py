@@ -175,3 +175,17 @@ def test_twelve_fields_have_splines_of_their_own():
     splines = mesh.splines()
     smooth = mesh.dense(lambda x: splines.prolong(splines.restrict(x)))
     assert np.array_equal(smooth > 0, np.kron(np.ones((25, 25)), np.eye(12)))
+
+
+def test_many_fields_on_few_points_have_few_splines():
+    mesh = Mesh(np.repeat(grid_points(5, 3), 32, axis=0))
+    assert WORLD.allreduce(mesh.splines().sharing.owned.sum()) < 6 * mesh.n
+
+
+def test_with_fewer_leaves_than_ranks(monkeypatch):
+    monkeypatch.setattr(LearnedHessian, "tuning", Tuning(front_work=0.0))
+    points, rows = grid_points(3, 3), mine(27)
+    prior = sp.csr_array(grid_laplacian(3, 3) + sp.eye_array(27) / 20)
+    matrix, b = covariance(points, 0.2) + prior, np.sin(np.arange(27.0) ** 2)
+    x = petsc_h2.HessianSolver(points[rows], comm=WORLD).solve(Counted(matrix), b[rows], prior[rows], rtol=1e-9)
+    assert np.allclose(matrix @ whole(x), b)
