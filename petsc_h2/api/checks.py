@@ -153,8 +153,8 @@ def checked_scalar(communicator: Communicator, value: Any, name: str) -> float:
     """A finite real number that is the same on all ranks. Collective."""
     with communicator.agree():
         if not isinstance(value, Real):
-            remedy = "petsc-h2 handles real data only" if isinstance(value, Number) else "pass one number"
-            remedy += ", or for a matrix use @ or diagonal_scale" if np.ndim(value) or callable(value) else ""
+            remedy = "petsc-h2 handles real data only" if isinstance(value, Number) else "use @ or diagonal_scale"
+            remedy = "pass a number" if value is None or isinstance(value, str) else remedy
             raise TypeError(f"{name} is a {type(value).__name__}, not a real number; {remedy}")
         if not np.isfinite(float(value)):
             raise ValueError(f"{name} is {value}; pass a finite number")

@@ -36,7 +36,7 @@ _FIRST_STEPS, _MOST_STEPS = 8, 64  # of the pilot
 _PILOT_SHARE = 0.1  # of the products, at most
 # A draw has enough steps once its error is this share of what x₀ does not explain of it. Its bias is about the square.
 _TRUNCATION = 0.2
-_HARMLESS_BIAS = 0.1  # an estimate below this is mostly noise, and a variance is not raised for it
+_HARMLESS_BIAS = 0.25  # an estimate below this is mostly noise, and a variance is not raised for it
 _LEAST_VALUE = 1e-15  # of the largest Ritz value; a smaller one is rounding error
 _STREAM = 1 << 47  # keeps the draws apart from a sketch of the same seed
 
