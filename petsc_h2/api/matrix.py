@@ -241,12 +241,12 @@ class H2Matrix:
         return linear_operator(self._tree, self._matrix, lambda x: self._matrix.transposed(x))
 
     def matvec(self, x: ArrayLike) -> np.ndarray:
-        """``H @ x``, by the name that ``scipy.sparse.linalg.aslinearoperator`` looks for."""
-        return self @ x
+        """``H @ x``, by the name that ``scipy.sparse.linalg.aslinearoperator`` looks for. On one rank only."""
+        return self.as_linear_operator().matvec(x)
 
     def rmatvec(self, x: ArrayLike) -> np.ndarray:
-        """``H.T @ x``, by the name that SciPy looks for."""
-        return self.T @ x
+        """``H.T @ x``, by the name that SciPy looks for. On one rank only."""
+        return self.as_linear_operator().rmatvec(x)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file that `load` opens on any number of ranks. It replaces another only once it is whole."""

@@ -34,6 +34,8 @@ def block_function(communicator: Communicator, operator: Any, rows: int, form: F
     if is_function(operator):
         return BlockFunction(communicator, operator, form)
     matrix, is_spread = _checked_matrix(communicator, operator, rows)
+    if is_spread and _is_h2(matrix):
+        return BlockFunction(communicator, matrix.__matmul__, Form.BLOCKS)
     by_vectors = hasattr(matrix, "matvec") and not _has_own_matmat(matrix)
 
     def product(x: Array) -> Any:
@@ -58,7 +60,7 @@ def transpose_function(communicator: Communicator, operator: Any, transpose: Any
         raise TypeError("this operator has no transpose of its own; pass transpose=another_function")
     matrix, is_spread = _checked_matrix(communicator, operator, rows)
     if is_spread:
-        return BlockFunction(communicator, matrix.rmatvec, Form.VECTORS)
+        return BlockFunction(communicator, matrix.T.__matmul__ if _is_h2(matrix) else matrix.rmatvec, Form.VECTORS)
     bounds = communicator.bounds(rows)
 
     def product(x: Array) -> Array:
@@ -87,6 +89,13 @@ def _checked_matrix(communicator: Communicator, operator: Any, rows: int) -> tup
     with communicator.agree():
         _check_shape(communicator, (rows, n) if is_spread else shape, rows, n)
     return matrix, is_spread
+
+
+def _is_h2(operator: Any) -> bool:
+    """Whether it is an `H2Matrix`, whose ``matvec`` is for SciPy and refuses several ranks."""
+    from petsc_h2.api.matrix import H2Matrix  # that module imports this one
+
+    return isinstance(operator, H2Matrix)
 
 
 def _is_scipys(operator: Any) -> bool:
