@@ -93,9 +93,7 @@ def _checked_matrix(communicator: Communicator, operator: Any, rows: int) -> tup
 
 def _is_h2(operator: Any) -> bool:
     """Whether it is an `H2Matrix`, whose ``matvec`` is for SciPy and refuses several ranks."""
-    from petsc_h2.api.matrix import H2Matrix  # that module imports this one
-
-    return isinstance(operator, H2Matrix)
+    return hasattr(operator, "as_linear_operator") and hasattr(operator, "T")  # its module imports this one
 
 
 def _is_scipys(operator: Any) -> bool:
