@@ -24,8 +24,8 @@ def test_the_main_job(tmp_path, ranks, regularization):
     assert status == 0, output
     assert list(table(output))[:2] == ["our optimizer", "Newton, our PC"]
     products, costs, objectives, verdicts = zip(*table(output).values(), strict=True)
-    assert verdicts == ("yes",) * 5
-    assert objectives == pytest.approx([objectives[0]] * 5, rel=1e-6)
+    assert verdicts == ("yes",) * 4
+    assert objectives == pytest.approx([objectives[0]] * 4, rel=1e-6)
     assert costs[0] < min(costs[1:])
     assert products[1] < min(products[2:])
     assert "There are no unused options" in output

@@ -37,7 +37,7 @@ def test_a_split_inversion_finds_the_same_minimum_with_every_preconditioner(tmp_
         return [results["error"], *(each["objective"] for each in results["solves"].values())]
 
     error, minimum = objectives("--split sources --no-baselines", 1)
-    assert objectives("--split domain", 2) == pytest.approx([error, *[minimum] * 5], rel=1e-5)
+    assert objectives("--split domain", 2) == pytest.approx([error, *[minimum] * 4], rel=1e-5)
 
 
 @pytest.mark.mpiexec

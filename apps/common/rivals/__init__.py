@@ -32,4 +32,4 @@ PRECONDITIONERS: dict[str, Callable[[Any], None]] = {
     "none": lambda pc: pc.setType("none"),
     "lmvm": lambda pc: pc.setType("lmvm"),  # TAO's own limited-memory BFGS matrix
 }
-BASELINES = ("Morales-Nocedal", "low rank", "regularization")  # those that the command runs
+BASELINES = ("Morales-Nocedal", "low rank")  # those that the command runs
