@@ -41,7 +41,8 @@ class Probed:
         """A sparse matrix as it is, this rank's `rows` of an operator that is sparse, and else None."""
         communicator = self._communicator
         require_same(communicator, regularization is None, "leaving out regularization")
-        regularization = getattr(regularization, "precision", regularization)  # that of a Matern
+        if hasattr(regularization, "log_density"):  # a Matern, whose class is in a later layer
+            regularization = getattr(regularization, "precision", regularization)
         if regularization is None or is_sparse(communicator, regularization, "regularization"):
             return regularization
         if self._is_dense:

@@ -127,7 +127,7 @@ class HessianSolver:
             rtol: The bound on ``‖b − A x‖₂ / ‖b‖₂``.
             atol: The solve also ends once ``‖b − A x‖₂`` is within this, which may be at ``x = 0``.
             max_products: The most products for this call, in the place of the option of that name. A limit of 1 may
-                take a second product, to find the shape that a function wants.
+                take a second product, to find the shape that a function wants. A solver that compresses refuses it.
             radius: A trust radius. The solve stops where ``‖x‖₂`` reaches it, and goes there at negative curvature.
             free: With bounds, the ``(n,)`` Boolean mask of the rows that may move. The system is then that of those
                 rows and columns, and `x` is zero elsewhere.
@@ -137,8 +137,8 @@ class HessianSolver:
         _check_limits(communicator, atol, max_products)
         if max_products is not None and not space.settings.adaptive:
             raise ValueError(
-                "max_products for one call cannot bound a compression to a tolerance; give max_products to "
-                "HessianSolver itself, or leave out its option rtol"
+                "max_products for one call cannot bound a compression; give max_products to HessianSolver itself, "
+                "or leave out rtol and the other options that ask for one"
             )
         regularization = self._probed.sparse(regularization, len(rhs))
         self.report = None

@@ -98,15 +98,19 @@ def low_rank_posterior(
         return None
 
 
-def with_rest_of_budget(sampler: Sampler, known: KnownPrior, root: Root) -> Root:
-    """`root` with one more term, from all the products but those of a check. Collective."""
+def with_rest_of_budget(sampler: Sampler, known: KnownPrior, root: Root) -> tuple[Root, str | None]:
+    """`root` with a term from all the products but those of a check, and what else stopped it, if any. Collective."""
     run = _Round(sampler, known, root, [])
+    cause = None
     try:
         while sampler.spare_products > 0 and run.level() > _AIM * sampler.settings.rtol:
+            if not run.has_room():
+                cause = "more Lanczos vectors would not fit in memory; use more machines, or free some memory"
+                break
             run.step()
-        return root.updated(run.term()) if run.steps else root
-    except _Abandoned:
-        return root
+        return root.updated(run.term()) if run.steps else root, cause
+    except _Abandoned as reason:
+        return root, f"{reason}; strengthen the prior, or allow a product for each unknown"
 
 
 class _Round(Round):
@@ -118,8 +122,11 @@ class _Round(Round):
         self._pivots: list[float] = []
         self.least_level = np.inf  # it does not jump when rounding error brings in the copy of an eigenvalue
 
+    def has_room(self) -> bool:
+        return self._sampler.has_room_for(_COPIES * (len(self.root.values) + self.steps + 1))
+
     def step(self) -> None:
-        if not self._sampler.has_room_for(_COPIES * (len(self.root.values) + self.steps + 1)):
+        if not self.has_room():
             raise _Abandoned("more Lanczos vectors would not fit in memory")
         super().step()
         alphas, betas = self._lanczos.tridiagonal

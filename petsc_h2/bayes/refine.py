@@ -259,7 +259,8 @@ def _by_draws(
     if draws.bias > _MOST_BIAS:
         say(f"{sketch.products} products: true samples would be {draws.bias:.0%} off, so low rank gets the rest")
         sampler.reserved = POSTERIOR_STEPS
-        separate = replace(cautious, terms=with_rest_of_budget(sampler, known, cautious.root).terms)
+        root, obstacle = with_rest_of_budget(sampler, known, cautious.root)
+        separate, cause = replace(cautious, terms=root.terms), obstacle or cause
         (run := Round(sampler, known, separate.root)).measure()
         return _result(sampler, separate, run, run.error, reused, cause if run.error > settings.rtol else None)
     correction, tail = draws.correction()

@@ -19,7 +19,7 @@ from petsc_h2.precondition.learned import LearnedHessian
 
 _CUBIC = 0.1  # the radius aims at this share of a cubic term, and a rejected step with more teaches nothing
 # A model of few pairs points along the gradient, where long steps can grow a spike into a spurious minimum.
-_OPENING, _OPENING_CUBIC = 8, 0.025
+_OPENING, _OPENING_CUBIC = 9, 0.025
 _LEAST_GROWTH, _MOST_GROWTH = 0.3, 2.0  # of the radius over the last step, unless that was almost quadratic
 _STIFF = 1e3  # BFGS would take a step for each direction to mend a model that is so many times too stiff
 _VISIBLE = 1e-10  # a start that is too near zero to change the misfit by this share says nothing of the units
@@ -84,7 +84,8 @@ class QuasiNewton:
         self._radius, self._secants.run = snapshot["radius"], snapshot["run"]
 
     def _resize(self, verdict: Verdict) -> None:
-        cubic = _CUBIC if len(self._learned.memory) > _OPENING else _OPENING_CUBIC
+        memory = self._learned.memory
+        cubic = _OPENING_CUBIC if len(memory) < min(_OPENING, memory.capacity) else _CUBIC
         length, growth, before = verdict.length, cubic / (verdict.cubic + 1e-9), self._radius or math.inf
         if not length:  # the step has rounded to nothing, so the next is one of steepest descent
             self._radius = None
