@@ -33,7 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--boundary", choices=("zero", "open"), help="where no flow leaves: u = 0, or free (zero; open with --data)")
     add("--noise", type=positive(float), help=f"its deviation over the largest datum ({NOISE})")
     add("--regularization", choices=("tv", "h1"), default="tv", help="total variation, or H1 (%(default)s)")
-    add("--alpha", type=positive(float), help="its weight (500 for tv, 25 for h1; with --data and --noise, found)")
+    weights = "500 for tv, or 5000 in the 3d preset; 25 for h1; with --data and --noise, found"
+    add("--alpha", type=positive(float), help=f"its weight ({weights})")
     add("--beta", type=positive(float), default=1e-2, help="smoothing of the total variation (%(default)s)")
 
 

@@ -22,6 +22,7 @@ from .model import Observations, SourceMisfit, simulate, true_source
 from .observer import SPIKE_RANKS, Observer
 
 _ALPHA = {"tv": 500.0, "h1": 25.0}  # near the least error of the result, at the default size and noise
+_BOX_ALPHA = 5000.0  # the same for total variation in the 3D preset, where the weight above fits the noise itself
 _SIDES = {2: (128, 32), 3: (72, 16)}  # by dimension: the default, and that of --small
 _OBSERVATIONS = {2: 8000, 3: 3000}
 _SPLIT_CELLS = 20_000  # on a smaller mesh, a split solve spends on messages what it saves in arithmetic
@@ -57,8 +58,8 @@ def problem_of(arguments: argparse.Namespace) -> Problem:
     discretization = Discretization(mesh, arguments.kappa, groups, is_open)
     space = discretization.triangles
     truth = np.zeros(len(space.points)) if arguments.data else _truth(mesh, space.points)
-    alpha = arguments.alpha or _ALPHA[arguments.regularization]
     tv = arguments.regularization == "tv"
+    alpha = arguments.alpha or (_BOX_ALPHA if tv and arguments.preset == "3d" else _ALPHA[arguments.regularization])
     penalty = "Matérn prior" if arguments.uncertainty else "total variation" if tv else "H¹"
     source_unit = 1.0
     if arguments.data and isinstance(observations, Observations):
