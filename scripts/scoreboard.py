@@ -109,13 +109,17 @@ def stands(saved: dict[str, Any] | None, budget: int) -> bool:
     return saved["budget"] == budget or (saved["converged"] and max(saved["products"], saved["gradients"]) <= budget)
 
 
+def _best_other(solves: Solves) -> str:
+    others = [each for each in solves if not each.startswith(OURS)]
+    return min(others, key=lambda each: (not solves[each]["converged"], cost(solves[each])))
+
+
 def summary(board: dict[str, Solves]) -> str:
     """Products plus gradients, and in brackets those that it took to come within 1% of the final objective."""
     heads = "Unknowns | Our optimizer | With no H² matrix | Newton with our PC | Best other method | Gain"
     lines = [f"| Application | {heads} |", "|---" * 7 + "|"]
     for name, solves in board.items():
-        ours, others = solves[OPTIMIZER], [each for each in solves if not each.startswith(OURS)]
-        best = min(others, key=lambda each: (not solves[each]["converged"], cost(solves[each])))
+        ours, best = solves[OPTIMIZER], _best_other(solves)
         ratio = f"{cost(solves[best]) / cost(ours):.1f}" if ours["converged"] else "none"
         if ours["converged"] and not solves[best]["converged"]:
             ratio = f"over {ratio}"
@@ -126,11 +130,16 @@ def summary(board: dict[str, Solves]) -> str:
 
 def overheads(board: dict[str, Solves]) -> str:
     """The seconds that would remain if products and gradients were free, beside those that one of them takes."""
-    lines = ["| Application | Our optimizer, s | Newton with our PC, s | A gradient here, ms |", "|---" * 4 + "|"]
+    heads = "Our optimizer, s | Newton with our PC, s | A gradient here, ms | The optimizer's break-even, ms"
+    lines = [f"| Application | {heads} |", "|---" * 5 + "|"]
     for name, solves in board.items():
         if all(method in solves for method in (OPTIMIZER, OURS)):
             own = " | ".join(f"{solves[method]['overhead']:.1f}" for method in (OPTIMIZER, OURS))
-            lines.append(f"| {name} | {own} | {1e3 * solves[OPTIMIZER]['model'] / cost(solves[OPTIMIZER]):.1f} |")
+            ours, other = solves[OPTIMIZER], solves[_best_other(solves)]
+            saved, even = cost(other) - cost(ours), ""
+            if saved > cost(other) / 5:  # rounding alone moves a smaller saving
+                even = f"{1e3 * max(ours['overhead'] - other['overhead'], 0) / saved:.0f}"
+            lines.append(f"| {name} | {own} | {1e3 * ours['model'] / cost(ours):.1f} | {even} |")
     return "\n".join(lines)
 
 
