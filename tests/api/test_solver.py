@@ -334,3 +334,9 @@ def test_a_dense_regularization_is_learned_with_the_rest():
 def test_a_budget_for_one_call_cannot_bound_a_compression():
     with pytest.raises(ValueError, match="give max_products to HessianSolver"):
         PROBLEM.solver(rtol=1e-4).solve(Counted(MATRIX), B[ROWS], max_products=10)
+
+
+def test_an_operator_may_have_its_own_precision():
+    operator = sp.linalg.aslinearoperator(PENALTY)
+    operator.precision = "double"
+    assert np.allclose(MATRIX @ PROBLEM.solver().solve(MATRIX, B, operator, rtol=1e-10), B)
