@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,15 @@ from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.graph import are_dense
 
 _ASSEMBLY_ROUNDING = 1e-12  # summing element matrices in another order changes a row by less than this share
+
+
+class _Blocks(NamedTuple):
+    """A rank's rows in two parts, as in PETSc's MPIAIJ, so that a product copies only the ghosts."""
+
+    own: sp.csr_array  # this rank's own columns
+    outer: sp.csr_array  # the other columns that are not empty, in the rows of the border alone
+    border: np.ndarray  # the rows that have such columns
+    ghosts: Exchange  # fetches the matching rows of a vector
 
 
 class SparseTerm:
@@ -148,7 +158,7 @@ class SparseTerm:
     def _add_ghosts(self, x: Array, y: Array) -> None:
         """Add what the other ranks' rows of `x` give."""
         if self.tree.communicator.size > 1:
-            ghosts, (_, outer, border) = self._blocks[3].fetch(x), self._on(backend_of(x))
+            ghosts, (_, outer, border) = self._blocks.ghosts.fetch(x), self._on(backend_of(x))
             if outer is not None:
                 y[border] += outer @ ghosts
 
@@ -163,19 +173,14 @@ class SparseTerm:
         return self._placed[backend]
 
     @cached_property
-    def _blocks(self) -> tuple[sp.csr_array, sp.csr_array, np.ndarray, Exchange]:
-        """The local rows in two parts, as in PETSc's MPIAIJ, so that a product copies only the ghosts.
-
-        They are the block of this rank's own columns; the other columns that are not empty, in the rows of the
-        *border* alone; the numbers of those rows; and the exchange that fetches the ghosts.
-        """
+    def _blocks(self) -> _Blocks:
         tree, rows = self.tree, self._rows
         first, stop = tree.bounds[tree.communicator.rank : tree.communicator.rank + 2]
         outside = np.flatnonzero((rows.indices < first) | (rows.indices >= stop))
         border, places = np.unique(np.searchsorted(rows.indptr, outside, side="right") - 1, return_inverse=True)
         columns, slots = np.unique(rows.indices[outside].astype(np.int64), return_inverse=True)
         outer = sp.csr_array((rows.data[outside], (places, slots)), shape=(len(border), len(columns)))
-        return rows[:, first:stop], outer, border, Exchange.request(tree.communicator, tree.bounds, columns)
+        return _Blocks(rows[:, first:stop], outer, border, Exchange.request(tree.communicator, tree.bounds, columns))
 
     def times_sparse(self, rows: sp.csr_array) -> sp.csr_array:
         """This rank's rows of the product with a matrix that has few entries in each of its local `rows`."""
@@ -207,7 +212,8 @@ class SparseTerm:
         """How many rows it takes to part the two halves of the tree. They are the top front of a factor."""
         tree = self.tree
         halves = tree.nodes_of(1, tree.positions)
-        crosses = [(self.row_sizes(1.0 + (halves != side)) > self.row_sizes(np.ones(len(halves)))) for side in (0, 1)]
+        plain = self.row_sizes(np.ones(len(halves)))
+        crosses = [self.row_sizes(1.0 + (halves != side)) > plain for side in (0, 1)]
         return int(tree.communicator.sum(np.sum(crosses, axis=1)).min())
 
     def transposed(self) -> SparseTerm:

@@ -139,7 +139,7 @@ class Shifted(Model):
         return [
             f"largest ranks by level, from the top: {ranks}",
             f"estimated relative error: {error}",
-            *(["factor memory: 0 MB", "lifted pivots: 0"] if self._is_diagonal else _described(self._factors)),
+            *_described(None if self._is_diagonal else self._factors),
         ]
 
     @property
@@ -182,7 +182,7 @@ def _inverse_by(factor: Factorization | FrontalFactor | TwoLevel) -> Inverse:
     return Inverse(factor.solve if isinstance(factor, TwoLevel) else factor.sweeps.solve)
 
 
-def _described(factor: Factorization | FrontalFactor | TwoLevel) -> list[str]:
+def _described(factor: Factorization | FrontalFactor | TwoLevel | None) -> list[str]:
     lifted = factor.lifted if isinstance(factor, Factorization) else 0
     last = factor.describe() if isinstance(factor, TwoLevel) else f"lifted pivots: {lifted}"
-    return [f"factor memory: {factor.nbytes / 1e6:.3g} MB", last]
+    return [f"factor memory: {0 if factor is None else factor.nbytes / 1e6:.3g} MB", last]
