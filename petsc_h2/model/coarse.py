@@ -39,10 +39,11 @@ class CoarseSpace:
         size: the count of columns.
     """
 
-    def __init__(self, splines: Splines) -> None:
+    def __init__(self, splines: Splines, ranks: int) -> None:
+        """Its size is what suits that many `ranks`."""
         tree = splines.tree
         self._splines, self._communicator, self._backend = splines, tree.communicator, tree.backend
-        self.level = _finest_affordable(splines)
+        self.level = _finest_affordable(splines, ranks)
         is_coarse, owned = splines.level_of >= self.level, splines.sharing.owned
         keys = np.unique(np.concatenate(self._communicator.gather(splines.keys[is_coarse & owned])))
         # From this rank's atoms to the coarse atoms of all ranks.
@@ -85,6 +86,19 @@ class CoarseSpace:
             _add_outer(matrix, overlaps, overlaps, weights[self._dealt])
         return self._communicator.sum(matrix) if self._communicator.size > 1 else matrix
 
+    def fine_atoms(self, parts: Parts) -> Array | None:
+        """The weights of the atoms, with zeros from `level` on; or None if there are no finer ones."""
+        if parts.scales is None or not self.level:
+            return None
+        return parts.atoms * self._backend.asarray(1.0 * (self._splines.level_of < self.level))
+
+    def lumped(self, parts: Parts) -> Array:
+        """A diagonal above the fine atoms, which equals them on constants."""
+        if (weights := self.fine_atoms(parts)) is None:
+            return np.zeros_like(parts.diagonal)
+        inside = 1.0 * (parts.scales != 0)
+        return parts.scales**2 * self._splines.weighted(inside, weights, inside[:, None])[:, 0]
+
     def _sparse_share(self, sparse: SparseTerm, sides: np.ndarray) -> np.ndarray:
         old = self._of_sparse
         if old is None or old[0] is not sparse or self._differ(old[1], sides):
@@ -113,7 +127,7 @@ class CoarseSpace:
         return sum(others, first)
 
 
-def _finest_affordable(splines: Splines) -> int:
+def _finest_affordable(splines: Splines, ranks: int) -> int:
     communicator, levels = splines.tree.communicator, len(splines.levels)
     entered = np.bincount(splines.values.indices, minlength=splines.count) > 0
     atoms, entries = (
@@ -121,7 +135,7 @@ def _finest_affordable(splines: Splines) -> int:
         for each in (True, entered)
     )
     columns = atoms + entries.sum() - np.cumsum(entries)
-    most = _WIDTH * (splines.tree.n / communicator.size) ** (1 / 3)
+    most = _WIDTH * (splines.tree.n / ranks) ** (1 / 3)
     return int(np.argmax(columns <= max(most, columns[-1])))
 
 

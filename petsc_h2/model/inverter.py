@@ -13,6 +13,7 @@ from petsc_h2.model.coarse import CoarseSpace, Parts
 from petsc_h2.model.embedding import Embedding, SparseFactors
 from petsc_h2.model.known import Known
 from petsc_h2.model.landmarks import points_and_fields
+from petsc_h2.model.root import TwoLevelRoot
 from petsc_h2.model.scales import units_shown_by
 from petsc_h2.model.snapshot import Snapshot
 from petsc_h2.model.splines import Splines
@@ -25,6 +26,11 @@ _SMALL = 5000  # so few unknowns are factored whatever work that takes for each
 _PER_ENTRY, _PER_ROW = 30, 1200
 # Where the data inform the finest scales, two levels cost a sixth more products. A factor is then worth more work.
 _WHERE_FINE = 6.0
+
+
+def factor_bytes(front: int, n: int) -> float:
+    """About the peak memory, over all ranks, of factoring `n` unknowns with a top front of that many rows."""
+    return 8 * (_PER_ENTRY * front**2 + _PER_ROW * n)
 
 
 class Inverter:
@@ -61,8 +67,7 @@ class Inverter:
         front = known.sparse.separator + (self._atoms_on_separator if has_atoms else 0)
         if n <= _SMALL and front <= _SMALL / 2 and self._tuning.front_work:  # many fields can give a larger front
             return True
-        fits = 8 * (_PER_ENTRY * front**2 + _PER_ROW * n) < self._room
-        return fits and front**3 < allowance * self._tuning.front_work * n
+        return factor_bytes(front, n) < self._room and front**3 < allowance * self._tuning.front_work * n
 
     def inverse(self, known: Known, parts: Parts) -> FrontalFactor | TwoLevel:
         has_atoms = parts.atoms is not None
@@ -76,6 +81,11 @@ class Inverter:
             return self._fronts.of(parts.sparse, parts.share, parts.diagonal)
         return self._embedding.factor(parts.sparse, parts.share, parts.diagonal, parts.scales, parts.atoms)
 
+    def root(self, known: Known, parts: Parts) -> TwoLevelRoot:
+        """Its coarse grid is the same on any number of ranks, and so then are the samples."""
+        splines = self.splines(known)
+        return TwoLevelRoot(splines, CoarseSpace(splines, 1), parts, 1 / self.units(known))
+
     @cached_property
     def _splines(self) -> Splines:
         assert self.geometry is not None
@@ -87,7 +97,7 @@ class Inverter:
 
     @cached_property
     def _coarse(self) -> CoarseSpace:
-        return CoarseSpace(self._splines)
+        return CoarseSpace(self._splines, self._tree.communicator.size)
 
     @cached_property
     def _atoms_on_separator(self) -> int:

@@ -20,6 +20,7 @@ from petsc_h2.model.fitting import Weights
 from petsc_h2.model.inverter import Inverter
 from petsc_h2.model.known import Known
 from petsc_h2.model.monitor import Monitor
+from petsc_h2.model.root import TwoLevelRoot
 from petsc_h2.model.two_level import TwoLevel
 
 
@@ -48,6 +49,15 @@ class Model(ABC):
     @abstractmethod
     def is_exact(self) -> bool:
         """Whether `solve` is its inverse to rounding."""
+
+    @property
+    @abstractmethod
+    def parts(self) -> Parts:
+        """Its matrices, without any samples. Rows that are not free keep only their diagonal."""
+
+    def root(self) -> TwoLevelRoot:
+        """A square root near that of the `parts`, with all of ``R`` and all rows free. It needs no factor."""
+        return self._inverter.root(self.known, self.parts)
 
     @cached_property
     def solve(self) -> Inverse:
@@ -78,6 +88,12 @@ class Fitted(Model):
     def is_exact(self) -> bool:
         return not isinstance(self._factor, TwoLevel)
 
+    @property
+    def parts(self) -> Parts:
+        known, weights = self.known, self.weights
+        scales = weights.scales if known.free is None else weights.scales * known.free
+        return Parts(known.free_sparse, self.share, weights.whole_diagonal, scales, weights.atoms)
+
     def rest(self, x: Array) -> Array:
         weights = self.weights
         return weights.whole_diagonal[:, None] * x + self._splines.weighted(weights.scales, weights.atoms, x)
@@ -97,12 +113,8 @@ class Fitted(Model):
 
     @cached_property
     def _factor(self) -> FrontalFactor | TwoLevel:
-        """Rows that are not free keep only their diagonal."""
-        known, weights = self.known, self.weights
-        scales = weights.scales if known.free is None else weights.scales * known.free
-        parts = Parts(known.free_sparse, self.share, weights.whole_diagonal, scales, weights.atoms)
         with self._monitor.timed("H2Factor"):
-            return self._inverter.inverse(known, parts)
+            return self._inverter.inverse(self.known, self.parts)
 
 
 class Shifted(Model):
@@ -127,6 +139,11 @@ class Shifted(Model):
     @property
     def ready(self) -> bool:
         return self._is_diagonal or super().ready
+
+    @property
+    def parts(self) -> Parts:
+        filler = 0.0 if self.known.free is None else 1 - self.known.free  # these rows of a vector are zero
+        return Parts(self.known.free_sparse, self.share, self.diagonal + filler)
 
     def rest(self, x: Array) -> Array:
         scaled = self.diagonal[:, None] * x
@@ -158,9 +175,8 @@ class Shifted(Model):
         known = self.known
         with self._monitor.timed("H2Factor"):
             if self.sampled is None and not (known.single and self._inverter.is_cheap(known, False)):
-                filler = 0.0 if known.free is None else 1 - known.free  # these rows of a vector are zero
                 with suppress(NotPositiveDefinite):
-                    return self._inverter.inverse(known, Parts(known.free_sparse, self.share, self.diagonal + filler))
+                    return self._inverter.inverse(known, self.parts)
             return self._ulv_factor()
 
     def _ulv_factor(self) -> Factorization:

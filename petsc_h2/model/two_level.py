@@ -45,7 +45,7 @@ class TwoLevel:
         self._splines, self._coarse, self._parts = splines, coarse, parts
         self._sides = tree.backend.asarray(sides[:, None]) if tree.communicator.any((sides != 1).any()) else None
         self._sparse = parts.sparse.rows_scaled(np.full(tree.local_size, parts.share), to_host(parts.diagonal))
-        diagonal = to_host(parts.diagonal + self._lumped())
+        diagonal = to_host(parts.diagonal + coarse.lumped(parts))
         matrix = coarse.galerkin(parts._replace(diagonal=diagonal), sides)
         np.fill_diagonal(matrix, np.where(matrix.diagonal() == 0, 1.0, (1 + _JITTER) * matrix.diagonal()))
         with tree.communicator.agree():
@@ -110,15 +110,6 @@ class TwoLevel:
         y = self._splines.weighted(parts.scales, parts.atoms, x)
         self._sparse.add_product(x, y)
         return y
-
-    def _lumped(self) -> Array | float:
-        """A diagonal above the fine atoms, which equals them on constants."""
-        parts, splines = self._parts, self._splines
-        if parts.scales is None or not self._coarse.level:
-            return 0.0
-        weights = parts.atoms * splines.tree.backend.asarray(1.0 * (splines.level_of < self._coarse.level))
-        inside = 1.0 * (parts.scales != 0)
-        return parts.scales**2 * splines.weighted(inside, weights, inside[:, None])[:, 0]
 
     def _make_smoother(self, diagonal: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """Set up ``W`` on the ℓ¹ Jacobi of Baker, Falgout, Kolev and Yang (2011), and return that one's diagonal."""

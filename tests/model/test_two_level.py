@@ -10,6 +10,7 @@ from petsc_h2.factor.pivots import NotPositiveDefinite
 from petsc_h2.krylov.chebyshev import Chebyshev
 from petsc_h2.model import coarse, inverter
 from petsc_h2.model.coarse import CoarseSpace, Parts
+from petsc_h2.model.root import TwoLevelRoot
 from petsc_h2.model.tuning import Tuning
 from petsc_h2.model.two_level import TwoLevel
 from petsc_h2.precondition import room
@@ -41,7 +42,7 @@ def test_chebyshevs_error_is_his_polynomial(steps):
 def test_the_galerkin_matrix(name):
     mesh, rng = Mesh(POINTS[name]()), np.random.default_rng(0)
     splines, n = mesh.splines(), mesh.n
-    space, root = CoarseSpace(splines), sp.random_array((n, n), density=0.01, random_state=rng)
+    space, root = CoarseSpace(splines, WORLD.size), sp.random_array((n, n), density=0.01, random_state=rng)
     weights = np.exp(np.sin(splines.sharing.numbers))
     diagonal, scales, sides = np.exp(rng.standard_normal((3, n)))
     atoms = mesh.dense(lambda x: splines.weighted(mesh.into(scales), weights * (splines.level_of >= space.level), x))
@@ -97,7 +98,7 @@ def test_it_is_symmetric_and_near_the_inverse(name, strength, held):
     mesh = Mesh(points, sparse := sides @ make(points) @ sides)
     splines, diagonal = mesh.splines(), 1e-4 * units**2
     parts, model = Parts(mesh.sparse, 1.0, mesh.into(diagonal)), sparse.toarray() + np.diag(diagonal)
-    space = CoarseSpace(splines)
+    space = CoarseSpace(splines, WORLD.size)
     if strength:
         parts = parts._replace(
             scales=mesh.into(free * units), atoms=strength * 8.0 ** (splines.level_of + 1 - space.level)
@@ -113,11 +114,34 @@ def test_it_is_symmetric_and_near_the_inverse(name, strength, held):
     assert spectrum[len(spectrum) // 50] > 0.1
 
 
+@pytest.mark.parametrize("strength", [0.0, 1.0])
+@pytest.mark.parametrize("name", SPARSE)
+def test_the_root_is_one_map_and_near_the_models(name, strength):
+    points, make = SPARSE[name]
+    n, units = len(points), np.exp(np.random.default_rng(0).standard_normal(len(points)))
+    mesh = Mesh(points, sparse := sp.diags_array(units) @ make(points) @ sp.diags_array(units))
+    splines, diagonal = mesh.splines(), 1e-4 * units**2
+    parts, model = Parts(mesh.sparse, 1.0, mesh.into(diagonal)), sparse.toarray() + np.diag(diagonal)
+    space = CoarseSpace(splines, 1)
+    if strength:
+        parts = parts._replace(scales=mesh.into(units), atoms=strength * 8.0 ** (splines.level_of + 1 - space.level))
+        model += mesh.dense(lambda x: splines.weighted(parts.scales, parts.atoms, x))
+    root = TwoLevelRoot(splines, space, parts, mesh.into(1 / units))
+    factor, transpose, inverse, colour = map(mesh.dense, (root.sqrt, root.sqrt_transpose, root.whiten, root.inv_sqrt))
+    assert np.allclose(inverse @ factor, np.eye(n), atol=1e-6)
+    assert np.allclose(transpose @ colour, np.eye(n), atol=1e-6)
+    assert np.allclose(inverse.T, colour, rtol=0, atol=1e-7 * np.abs(colour).max())
+    logdet, error = root.logdet
+    assert abs(logdet - 2 * np.linalg.slogdet(factor)[1]) < 4 * error < n / 20
+    spectrum = np.linalg.eigvalsh(inverse @ model @ colour)
+    assert 0.3 < spectrum[n // 50] < spectrum[-1] < 3
+
+
 def test_an_indefinite_model_is_refused():
     mesh = Mesh(CUBE, grid_laplacian(9, 3) - 2 * sp.eye_array(729))
     splines, ones = mesh.splines(), np.ones(mesh.tree.local_size)
     with pytest.raises(NotPositiveDefinite):
-        TwoLevel(splines, CoarseSpace(splines), Parts(mesh.sparse, 1.0, 0 * ones), ones)
+        TwoLevel(splines, CoarseSpace(splines, WORLD.size), Parts(mesh.sparse, 1.0, 0 * ones), ones)
 
 
 @pytest.mark.parametrize("held", [0.0, 0.3])
