@@ -85,8 +85,6 @@ def problem_of(arguments: argparse.Namespace) -> Problem:
         write_paraview=mesh.write_paraview,
         split=discretization.layout,
         sample_cost=1 / groups.across.size,
-        whiten=mesh.dim == 3,
-        noise_load=misfit.noise_load,
         truth_known=not arguments.data,
         length_unit=mesh.extent,
     )

@@ -79,12 +79,6 @@ class SourceMisfit:
         # Every group has done the same work. The first one's value stands, so that all ranks agree to the last bit.
         return WORLD.bcast(self._groups.inside.allreduce(0.5 * residual @ residual)), gradient
 
-    def noise_load(self, rng: np.random.Generator) -> np.ndarray:
-        """``Jᵀ η / σ`` for standard normal ``η``, whose covariance is the Hessian. It takes one adjoint solve."""
-        load = self._observer.adjoint(rng.standard_normal((self.data_count, 1))[self._observer.own])[:, 0]
-        _require_solved(self._observer)
-        return load / self._sigma
-
     def hessian(self, m: np.ndarray) -> Product:
         return self._product
 

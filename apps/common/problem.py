@@ -59,9 +59,6 @@ class Problem:
     next_stage: Callable[[np.ndarray], Problem] | None = None  # of a continuation, from this stage's solution
     split: Layout | None = None
     sample_cost: float = 1.0  # the time of a product in a block, over that of a single product
-    whiten: bool = False  # whether --uncertainty goes by whitened.py, which takes the Hessian to be constant
-    # With `whiten`, it draws the misfit's gradient for data that are only noise. Many data then go by perturbed.py.
-    noise_load: Callable[[np.random.Generator], np.ndarray] | None = None
     truth_known: bool = True  # if not, as with measured data, `truth` is zero
     length_unit: float = 1.0  # of the points of `space`, in the user's unit, which is that of `prior_length`
 

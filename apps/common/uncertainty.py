@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,16 +13,16 @@ from petsc4py import PETSc
 import petsc_h2
 
 from .distribute import WORLD
-from .inversion import Method, invert
-from .perturbed import PerturbedPosterior
+from .inversion import Method, Outcome, invert
 from .plots import Maps, View
 from .problem import Problem
 from .regularizers import quadratic
 from .results import Results
-from .whitened import WhitenedPosterior
 
 _SAMPLES = 2  # of the posterior, which fill one row of the picture
-_MANY_DATA = 4000  # in 3D it takes about a product for each datum to meet a tolerance, and the library allows 4,096
+# In 3D a tolerance takes about a product for each datum. So a large mesh gets a budget, which the MAP point shares.
+_LARGE, _PRODUCTS = 20_000, 1500
+_FAIR_ERROR = 0.2  # of variances that true samples have corrected, and so a tenth of the deviations
 
 
 def with_prior(problem: Problem, length: float | None = None, deviation: float | None = None) -> Problem:
@@ -48,56 +47,13 @@ def with_prior(problem: Problem, length: float | None = None, deviation: float |
     )
 
 
-class _Solved(NamedTuple):
-    """A posterior, with what it took to find its mean."""
-
-    problem: Problem  # the last stage
-    posterior: petsc_h2.Laplace | WhitenedPosterior | PerturbedPosterior
-    converged: bool
-    misfit_over_noise: float
-    figures: dict[str, Any]  # its cost and its accuracy
-
-
-def _figures(map_products: int, report: Any, information_gain: float) -> dict[str, Any]:
-    return {
-        "MAP products": map_products,
-        "posterior products": report.products,
-        "samples reused": report.reused,
-        "posterior error": report.error,
-        "lifted pivots": report.lifted,
-        "information gain, nats": information_gain,
-    }
-
-
-def _by_minimizing(problem: Problem, rtol: float) -> _Solved:
-    outcome = invert(with_prior(problem, problem.prior_length, problem.prior_deviation), Method.OPTIMIZER)
+def posterior_of(outcome: Outcome, arguments: argparse.Namespace) -> petsc_h2.Laplace:
+    """The Laplace approximation at the end of an inversion, within the options' tolerance and budget."""
     PETSc.Sys.Print("\nThe Laplace approximation")
-    posterior = petsc_h2.posterior(outcome.solver, rtol=rtol, monitor=True)
-    gain, report = posterior.information_gain(outcome.problem.prior), posterior.report
-    figures = _figures(outcome.products + outcome.gradients, report, gain)
-    converged = outcome.converged and report.converged
-    return _Solved(outcome.problem, posterior, converged, outcome.misfit_over_noise, figures)
-
-
-def _by_whitening(problem: Problem, rtol: float) -> _Solved:
-    PETSc.Sys.Print("The Hessian in whitened variables, and then the mean")
-    posterior = WhitenedPosterior(problem, rtol)
-    over_noise = np.sqrt(2 * posterior.misfit / problem.misfit.data_count)
-    figures = _figures(posterior.gradients, posterior.report, posterior.information_gain())
-    return _Solved(problem, posterior, posterior.converged and posterior.report.converged, over_noise, figures)
-
-
-def _by_perturbing(problem: Problem) -> _Solved:
-    PETSc.Sys.Print("The mean, and then true samples, as the data are too many for --posterior-rtol")
-    posterior = PerturbedPosterior(problem)
-    figures = {
-        "MAP products": posterior.mean_products,
-        "posterior products": posterior.sample_products,
-        "true samples": posterior.count,
-        "rms error of the deviations": posterior.error,
-    }
-    over_noise = np.sqrt(2 * posterior.misfit / problem.misfit.data_count)
-    return _Solved(problem, posterior, posterior.converged, over_noise, figures)
+    budget = arguments.posterior_products
+    if budget is None and outcome.problem.space.points.shape[1] == 3 and outcome.problem.layout.size > _LARGE:
+        budget = max(_PRODUCTS - outcome.products - outcome.gradients, _PRODUCTS // 2)
+    return petsc_h2.posterior(outcome.solver, rtol=arguments.posterior_rtol, max_products=budget, monitor=True)
 
 
 def run(problem: Problem, arguments: argparse.Namespace, results: Results) -> int:
@@ -109,19 +65,24 @@ def run(problem: Problem, arguments: argparse.Namespace, results: Results) -> in
     )
     problem = replace(problem, prior_length=length, prior_deviation=spread)
     say(f"{problem.summary()}\nMatérn prior: correlation length {length:g}, deviation {spread:g}\n")
-    if problem.noise_load and problem.whiten and min(problem.misfit.data_count, problem.layout.size) > _MANY_DATA:
-        solved = _by_perturbing(problem)
-    else:
-        solved = (_by_whitening if problem.whiten else _by_minimizing)(problem, arguments.posterior_rtol)
-    problem, posterior = solved.problem, solved.posterior
+    outcome = invert(with_prior(problem, length, spread), Method.OPTIMIZER)
+    problem, spent = outcome.problem, outcome.products + outcome.gradients
+    posterior = posterior_of(outcome, arguments)
+    report = posterior.report
     layout = problem.layout
     mean = layout.gathered(layout.local(posterior.mean))
     deviation = layout.gathered(layout.local(np.sqrt(posterior.variance())))
     fields = {"Truth": layout.gathered(problem.truth), "Mean": mean} if problem.truth_known else {"Mean": mean}
     figures = {
-        **solved.figures,
+        "MAP products": spent,
+        "posterior products": report.products,
+        "samples reused": report.reused,
+        "posterior error": report.error,
+        "error of the variances": report.variance_error,
+        "lifted pivots": report.lifted,
+        "information gain, nats": posterior.information_gain(problem.prior),
         "median deviation over the prior's": float(np.median(deviation / problem.prior_deviation)),
-        "misfit over noise": solved.misfit_over_noise,
+        "misfit over noise": outcome.misfit_over_noise,
     }
     if problem.truth_known:
         figures["truth within two deviations"] = float(np.mean(np.abs(mean - fields["Truth"]) <= 2 * deviation))
@@ -133,7 +94,8 @@ def run(problem: Problem, arguments: argparse.Namespace, results: Results) -> in
     if write := problem.write_paraview:
         fields = {"Mean": mean, "Mean_plus_deviation": mean + deviation, "Sample": samples["Sample 1"]}
         results.export(lambda folder: write(folder, fields))
-    return 0 if solved.converged else 1
+    is_fair = report.converged or (report.variance_error or np.inf) <= _FAIR_ERROR
+    return 0 if outcome.converged and is_fair else 1
 
 
 def _picture(

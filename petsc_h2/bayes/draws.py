@@ -30,8 +30,13 @@ from petsc_h2.krylov.lanczos import LANCZOS_MARGIN, Lanczos
 from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.tree.random import gaussian_columns
 
+# Draws get half of a budget, up to the second number. With less than the first, they would be too few to help.
+LEAST_RESERVE, _MOST_RESERVE = 112, 512
+MOST_BIAS = 0.6  # draws that are cut shorter would give variances that are far too small
 _LEAST_DRAWS, _MOST_DRAWS = 10, 400  # with fewer the error is half the variance, and more would gain little
 _BLOCK = 16  # draws whose products are made together, and whose Lanczos vectors are held at once
+_WORK = 12  # more vectors for each, while a product is made
+_PROBES = 64  # draws that are kept, which is enough for a trace
 _FIRST_STEPS, _MOST_STEPS = 8, 64  # of the pilot
 _PILOT_SHARE = 0.1  # of the products, at most
 # A draw has enough steps once its error is this share of what x₀ does not explain of it. Its bias is about the square.
@@ -41,6 +46,11 @@ _LEAST_VALUE = 1e-15  # of the largest Ritz value; a smaller one is rounding err
 _STREAM = 1 << 47  # keeps the draws apart from a sketch of the same seed
 
 Function = Callable[[np.ndarray], np.ndarray]
+
+
+def reserve_of(budget: int) -> int:
+    """The products of a budget that are kept back for draws, or zero if it is too small."""
+    return min(budget // 2, _MOST_RESERVE) if budget >= 2 * LEAST_RESERVE else 0
 
 
 @dataclass(frozen=True)
@@ -102,14 +112,22 @@ class Draws:
         """The share by which the steps that the budget allows are likely to leave a variance too small."""
         return self._plan[1]
 
+    def parameters(self) -> float:
+        """About how many the data fix, for one product: with the misfit ``B``, that is the mean of ``xᵀ B x``."""
+        x = self._root.inv_sqrt(self._applied(self._pilot, _inverse_root))
+        return self._tree.n * float(self._tree.communicator.sum((x * self._sampler.sketch.apply(x)).sum()))
+
     def correction(self) -> tuple[Correction, Tail]:
         """Spend the rest of the budget on draws."""
         tree, root = self._tree, self._root
         steps, bias, logdet_bias = self._plan
         count = min(self._left // steps, _MOST_DRAWS)
         sums, logs, starts, changes = np.zeros((3, tree.local_size)), [], [], []
-        for first in range(0, count, _BLOCK):
-            z = gaussian_columns(tree, min(_BLOCK, count - first), self._sampler.settings.seed, _STREAM, 1 + first)
+        block = _BLOCK
+        while block > 1 and not self._sampler.has_room_for(block * (steps + _WORK) + 4 * _PROBES):
+            block //= 2
+        for first in range(0, count, block):
+            z = gaussian_columns(tree, min(block, count - first), self._sampler.settings.seed, _STREAM, 1 + first)
             self._advance(runs := self._runs(z, steps), steps)
             squares = tree.communicator.sum(np.square(z).sum(axis=0))
             sizes = tree.backend.asarray(np.sqrt(squares))
@@ -117,7 +135,7 @@ class Draws:
             rough = root.inv_sqrt(z)
             sums += [to_host(each.sum(axis=1)) for each in (rough * rough, rough * true, true * true)]
             logs += [tree.n * _function_of(run, np.log)[0] for run in runs]
-            if first < 4 * _BLOCK:  # enough for a trace, in little memory
+            if first < _PROBES:
                 starts.append(z)
                 changes.append(sizes * np.hstack([self._applied(run, np.reciprocal) for run in runs]) - z)
         slope = sums[1] / sums[0]

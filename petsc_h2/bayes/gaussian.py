@@ -11,6 +11,7 @@ Jacobi's formula. A central difference finds it from two factorizations.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +27,7 @@ from petsc_h2.factor.woodbury import Root, Term, diagonalized
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.norms import two_norm
 from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.tree.partition import Partition
 from petsc_h2.tree.random import gaussian_columns
 
 _COLUMNS = 64  # of the covariance that are held at once: enough for matrix products to pay, in little memory
@@ -36,35 +38,43 @@ _STREAM = 1 << 46  # keeps their start apart from a sketch
 _STEP = 1e-4  # of the central difference, over the norm; it balances the truncation against the rounding error
 
 
-class Gaussian:
-    """A mean and a factored precision. Making one is collective, and so is every method.
+class Gaussian(ABC):
+    """A mean and a root of the precision. Every method is collective.
 
     Attributes:
         mean: ``(local rows, 1)``.
         logdet: the natural logarithm of the determinant of the precision.
         lifted: how many pivots were raised to make it positive definite.
+        variance_error, logdet_error: the relative error of `variance`, and the standard error of `logdet`.
     """
 
-    def __init__(
-        self,
-        mean: Array,
-        balanced: Approximation,
-        factors: Factorization,
-        units: np.ndarray | None = None,
-        terms: tuple[Term, ...] = (),
-    ) -> None:
-        """The `factors` are those of `balanced`, with the diagonal as their `wanted` pattern.
+    lifted = 0
+    variance_error = logdet_error = 0.0
 
-        With the low-rank `terms`, it is the precision with its rows and columns divided by any `units`.
-        """
-        self.tree = balanced.tree
-        self.mean = mean
-        self._balanced = balanced
-        self._units = units
-        self._factors = self._factored_for(SparseTerm.identity(self.tree, 1.0), factors)
-        self._root = Root(self._factors.sweeps, terms)
-        self.logdet = self._factors.logdet + float(np.log1p(self._root.values).sum())
-        self.lifted = self._factors.lifted
+    def __init__(self, mean: Array, root: Root, logdet: float) -> None:
+        """The `logdet` is that of the `root` without its low-rank terms."""
+        self.tree, self.mean, self._root = root.tree, mean, root
+        self.logdet = logdet + float(np.log1p(root.values).sum())
+
+    @abstractmethod
+    def variance(self) -> np.ndarray:
+        """The diagonal of the covariance, ``(local rows,)``."""
+
+    @abstractmethod
+    def prior_logdet(self, prior: KnownPrior, partition: Partition) -> float | None:
+        """The log determinant of a `prior`, by this Gaussian's means; or None if it is not positive definite."""
+
+    @abstractmethod
+    def _trace(self, known: KnownPrior) -> float:
+        """``trace(known · covariance)``."""
+
+    def trace_with(self, known: KnownPrior, tail: Tail) -> float:
+        """``trace(known · covariance)``, plus the estimate of what this root misses of it."""
+        total = self._trace(known)
+        if tail.probes is not None:
+            left, right = map(self._root.inv_sqrt, tail.probes)
+            total += float(self.tree.communicator.sum((left * known.without_operator().product(right)).sum()))
+        return total
 
     def coloured(self, z: Array) -> Array:
         """``mean + W⁻ᵀ z``, for `z` of shape ``(local rows, k)``."""
@@ -82,13 +92,6 @@ class Gaussian:
         """``(W Wᵀ)⁻¹ x``, for `x` of shape ``(local rows, k)``."""
         return self._root.solve(x)
 
-    def variance(self) -> np.ndarray:
-        """The diagonal of the covariance, ``(local rows,)``."""
-        variance = prior = self._factors.selected_inverse()
-        for columns, shares in self._root.covariance_losses():
-            variance = variance - to_host(np.square(columns) @ self.tree.backend.asarray(shares))
-        return self._without_cancellation(variance, prior) if len(self._root.values) else variance
-
     def largest_share(self, prior: SparseTerm, enough: float) -> float:
         """The largest ``xᵀ prior x / xᵀ precision x`` from below, by power steps that end once it is above `enough`."""
         inner, share = self.tree.communicator.sum, 0.0
@@ -101,6 +104,37 @@ class Gaussian:
             pull = prior @ (x := x / np.sqrt(size))
             share = inner((x * pull).sum())
         return float(share)
+
+
+class FactoredGaussian(Gaussian):
+    """A Gaussian with an exact factor. Making one is collective."""
+
+    def __init__(
+        self,
+        mean: Array,
+        balanced: Approximation,
+        factors: Factorization,
+        units: np.ndarray | None = None,
+        terms: tuple[Term, ...] = (),
+    ) -> None:
+        """The `factors` are those of `balanced`, with the diagonal as their `wanted` pattern.
+
+        With the low-rank `terms`, it is the precision with its rows and columns divided by any `units`.
+        """
+        self.tree, self._balanced, self._units = balanced.tree, balanced, units
+        self._factors = self._factored_for(SparseTerm.identity(self.tree, 1.0), factors)
+        super().__init__(mean, Root(self._factors.sweeps, terms), self._factors.logdet)
+        self.lifted = self._factors.lifted
+
+    def variance(self) -> np.ndarray:
+        variance = prior = self._factors.selected_inverse()
+        for columns, shares in self._root.covariance_losses():
+            variance = variance - to_host(np.square(columns) @ self.tree.backend.asarray(shares))
+        return self._without_cancellation(variance, prior) if len(self._root.values) else variance
+
+    def prior_logdet(self, prior: KnownPrior, partition: Partition) -> float | None:
+        factor = factorize_approximation(prior.matrix(partition), "factor")
+        return None if factor.lifted else factor.logdet
 
     def _without_cancellation(self, variance: np.ndarray, prior: np.ndarray) -> np.ndarray:
         """The `variance`, with solves in the place of the entries that have lost their digits in Woodbury's formula.
@@ -126,8 +160,7 @@ class Gaussian:
             variance[rows] = solved
             kept[rows] = np.inf
 
-    def trace_with(self, known: KnownPrior, tail: Tail) -> float:
-        """``trace(known · covariance)``, plus the estimate of what this factor misses of it."""
+    def _trace(self, known: KnownPrior) -> float:
         communicator = self.tree.communicator
         mesh = known.sparse.without_spokes()
         total = communicator.sum(self._factored_for(mesh).selected_inverse() @ mesh.entries()[2])
@@ -137,9 +170,6 @@ class Gaussian:
         product = known.without_operator().product
         for columns, shares in self._root.covariance_losses():
             total -= communicator.sum((columns * product(columns)).sum(axis=0)) @ shares
-        if tail.probes is not None:
-            left, right = map(self._root.inv_sqrt, tail.probes)
-            total += communicator.sum((left * product(right)).sum())
         return float(total)
 
     def diagonal_with(self, known: KnownPrior) -> np.ndarray:
@@ -162,7 +192,7 @@ class Gaussian:
             diagonal = diagonal - to_host((columns * (sparse @ columns)) @ tree.backend.asarray(shares))
         return diagonal
 
-    def plus(self, change: KnownPrior, tail: Tail) -> tuple[Gaussian, Tail] | None:
+    def plus(self, change: KnownPrior, tail: Tail) -> tuple[FactoredGaussian, Tail] | None:
         """This Gaussian and its `tail`, with a `change` added to the precision; or None if that is then not definite.
 
         What the factor misses stays the same matrix, which the new factor whitens. That moves the tail, to first order.
@@ -172,14 +202,14 @@ class Gaussian:
         balanced = Approximation(change.added_to(self._balanced.matrix), report)
         if (factors := definite_factor(balanced)) is None:
             return None
-        other = Gaussian(self.mean, balanced, factors, units)
+        other = FactoredGaussian(self.mean, balanced, factors, units)
         if len(values := self._root.values):
             columns = np.hstack([each for each, _ in self._root.precision_gains()])
             columns *= tree.backend.asarray(np.sqrt(np.abs(values)))
             term = diagonalized(tree, other._root.whiten(columns), np.sign(values))
             if not (term.values > -1).all():
                 return None
-            other = Gaussian(self.mean, balanced, factors, units, (term,))
+            other = FactoredGaussian(self.mean, balanced, factors, units, (term,))
         if tail.probes is None:
             return other, tail
         left, right = (other._root.whiten(self._root.sqrt(each)) for each in tail.probes)

@@ -18,6 +18,7 @@ they fell like a power of their index, and the attempt is abandoned if a hierarc
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import scipy
@@ -50,6 +51,7 @@ _DOUBT = 1.5  # a forecast must favour hierarchy by this factor, since it is noi
 # third power of the products. The choice is not sensitive to them: where it is close, both routes cost about the same.
 _HIERARCHY_PRODUCTS, _AT_RTOL, _ORDER = (130, 450, 1000), 0.05, 3
 _FAIR_LEVEL = 100.0  # the error from which about ten steps make a true sample
+_ROUGH_LEVEL = 3.0  # a root with no factor errs by up to about 2 on its own, in too many directions for low rank
 _MOST_OVER_HIERARCHY = 2  # whatever the forecast, an attempt ends once it has cost this many hierarchical fits
 
 
@@ -98,19 +100,51 @@ def low_rank_posterior(
         return None
 
 
-def with_rest_of_budget(sampler: Sampler, known: KnownPrior, root: Root) -> tuple[Root, str | None]:
-    """`root` with a term from all the products but those of a check, and what else stopped it, if any. Collective."""
-    run = _Round(sampler, known, root, [])
-    cause = None
-    try:
-        while sampler.spare_products > 0 and run.level() > _AIM * sampler.settings.rtol:
+def is_within_reach(sampler: Sampler, count: float, reserve: int) -> bool:
+    """Whether memory, and the budget less a `reserve`, allow low rank to find that `count` of eigenvalues."""
+    steps = int(_STEPS_PER_VALUE * count)
+    return steps + reserve < sampler.spare_products + sampler.reserved and sampler.has_room_for(_COPIES * steps)
+
+
+def rough_low_rank(
+    sampler: Sampler, known: KnownPrior, root: Root, paid: list[Array], patient: bool
+) -> tuple[Root, bool]:
+    """A rough `root` with one more term, and whether an exact one would be likely to pass in the budget. Collective.
+
+    The steps end at the error of the root itself, or at the reserve, or unless it is `patient`, at a poor forecast.
+    """
+    run, forecast = _Round(sampler, known, root, paid), _Forecast(sampler, None)
+    with suppress(_Abandoned):
+        while run.level() > _ROUGH_LEVEL and sampler.spare_products > 0:
+            if not patient:
+                forecast.require_promise(run)
+            run.step()
+    with suppress(_Abandoned):
+        root = root.updated(run.term()) if run.steps else root
+    left = sampler.spare_products + sampler.reserved
+    return root, run.level() <= _ROUGH_LEVEL and forecast.products_left(run, sampler.settings.rtol) < left
+
+
+def with_rest_of_budget(sampler: Sampler, known: KnownPrior, root: Root) -> tuple[Round, str | None]:
+    """Add terms to `root` until it passes, or up to the reserve, whatever the forecast. Collective.
+
+    Returns:
+        The last check, and what else stopped it, if anything did.
+    """
+    rtol, cause = sampler.settings.rtol, None
+    while True:
+        run = _Round(sampler, known, root, [])
+        try:
+            while sampler.spare_products > 0 and run.level() > _AIM * rtol and run.has_room():
+                run.step()
             if not run.has_room():
                 cause = "more Lanczos vectors would not fit in memory; use more machines, or free some memory"
-                break
-            run.step()
-        return root.updated(run.term()) if run.steps else root, cause
-    except _Abandoned as reason:
-        return root, f"{reason}; strengthen the prior, or allow a product for each unknown"
+            root = root.updated(run.term()) if run.steps else root
+        except _Abandoned as reason:
+            cause = f"{reason}; strengthen the prior, or allow a product for each unknown"
+        (check := Round(sampler, known, root)).measure(rtol)
+        if cause or check.error <= rtol or sampler.spare_products < POSTERIOR_STEPS:
+            return check, cause
 
 
 class _Round(Round):
@@ -192,7 +226,7 @@ class _Forecast:
         """Whether the budget has a product for the next step, without the reserve."""
         sampler = self._sampler
         if sampler.spare_products <= POSTERIOR_STEPS and run.steps > _WINDOW:
-            self.is_near = _DOUBT * self._products_left(run, sampler.settings.rtol) < sampler.reserved
+            self.is_near = _DOUBT * self.products_left(run, sampler.settings.rtol) < sampler.reserved
         return sampler.spare_products > 0
 
     def require_promise(self, run: _Round) -> None:
@@ -204,10 +238,10 @@ class _Forecast:
             raise _Abandoned("the products are noisy or not symmetric")
         self.require_progress()
         if self._dim is None:
-            if self._products_left(run, _FAIR_LEVEL) > self._sampler.spare_products and self._has_choice:
+            if self.products_left(run, _FAIR_LEVEL) > self._sampler.spare_products and self._has_choice:
                 raise _Abandoned("low rank would be too rough a model")
             return
-        left = self._products_left(run, self._sampler.settings.rtol)
+        left = self.products_left(run, self._sampler.settings.rtol)
         if left > _DOUBT * self._hierarchy and self._has_choice:
             raise _Abandoned(f"low rank is likely to take {min(left, self._sampler.tree.n):.0f} more, or over that")
 
@@ -225,7 +259,7 @@ class _Forecast:
         """Whether the budget still allows the least hierarchical fit."""
         return self._sampler.spare_products >= min(_HIERARCHY_PRODUCTS[0], self._sampler.tree.n)
 
-    def _products_left(self, run: _Round, aim: float) -> float:
+    def products_left(self, run: _Round, aim: float) -> float:
         """The products until the error is at that `aim`."""
         level = max(run.least_level, aim)
         sizes = np.sort(np.abs(np.append(run.root.values, run.ritz_values())))[::-1]

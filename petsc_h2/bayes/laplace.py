@@ -8,6 +8,7 @@ the rows; gaussian.py has the algebra, and refine.py samples the Hessian.
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from dataclasses import dataclass, replace
@@ -27,18 +28,21 @@ from petsc_h2.api.vectors import finite_in_tree_order, one_vector
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import to_host
 from petsc_h2.bayes.doubts import POSTERIOR_RTOL, made_definite, prior_twice, refuse_whole_hessian, too_crude
-from petsc_h2.bayes.gaussian import Gaussian
+from petsc_h2.bayes.gaussian import FactoredGaussian, Gaussian
 from petsc_h2.bayes.known import KnownPrior
 from petsc_h2.bayes.prior_operator import known_part
-from petsc_h2.bayes.refine import Hints, SampledPrecision, sample_precision
+from petsc_h2.bayes.refine import Hints, SampledPrecision, sketched_model
 from petsc_h2.bayes.rounds import Tail
+from petsc_h2.bayes.sampled_gaussian import RoughModel, SampledGaussian
 from petsc_h2.bayes.tempering import definite_factor
+from petsc_h2.bayes.unfactored import Unfactored, sample_posterior
 from petsc_h2.bayes.units import units_of
 from petsc_h2.compression.report import monitor_of
 from petsc_h2.compression.settings import Checked, Settings, integer
 from petsc_h2.compression.task import Task
 from petsc_h2.factor.factorize import factorize_approximation
 from petsc_h2.matrix.sparse import SparseTerm
+from petsc_h2.model.inverter import factor_fits
 from petsc_h2.parallel.communicator import Communicator
 from petsc_h2.tree.cluster import ClusterTree
 from petsc_h2.tree.random import gaussian_columns
@@ -93,7 +97,6 @@ class Laplace:
 
     Attributes:
         mean: The mean, ``(n,)``.
-        matrix: The precision, as an `H2Matrix`.
         report: A `LaplaceReport` of its accuracy and its cost.
 
     Raises:
@@ -126,23 +129,38 @@ class Laplace:
         if (factors := definite_factor(precision)) is None:
             precision, doubt = made_definite(precision)
             factors = factorize_approximation(precision, "a Gaussian", wanted=SparseTerm.identity(precision.tree, 1.0))
-        gaussian = Gaussian(centre, precision, factors)
+        gaussian = FactoredGaussian(centre, precision, factors)
         report = LaplaceReport(None, H.report.converged and not doubt, H.report.products, 0, gaussian.lifted)
         self._hold(gaussian, wrapped(precision), report)
         if doubt := doubt or too_crude(gaussian, precision) or prior_twice(gaussian, precision.matrix.sparse, "H"):
             warnings.warn(doubt, RuntimeWarning, stacklevel=2)
 
-    def _hold(self, gaussian: Gaussian, matrix: H2Matrix, report: LaplaceReport) -> None:
+    def _hold(self, gaussian: Gaussian, precision: H2Matrix | RoughModel, report: LaplaceReport) -> None:
+        self._gaussian = gaussian
+        self._describe(gaussian.tree, gaussian.mean, precision, report)
+
+    def _describe(
+        self, tree: ClusterTree, mean: Array, precision: H2Matrix | RoughModel, report: LaplaceReport
+    ) -> None:
+        """Set all that needs no factor."""
         self._rtol = POSTERIOR_RTOL  # for which a prior that is an operator is compressed
         self._prior: KnownPrior | None = None  # the one that this posterior was made with
         self._held: SparseTerm | None = None  # the precision that active bounds have added
         self._tail = Tail()
-        self._gaussian = gaussian
-        self._tree = gaussian.tree
-        self._communicator = gaussian.tree.communicator
-        self.mean = self._for_user(gaussian.mean)[:, 0]
-        self.matrix = matrix
+        self._tree, self._communicator = tree, tree.communicator
+        self.mean = self._for_user(mean)[:, 0]
+        self._precision = precision
         self.report = report
+
+    @property
+    def matrix(self) -> H2Matrix:
+        """The precision, as an `H2Matrix`. A posterior that was made with no factor has none."""
+        if isinstance(self._precision, RoughModel):
+            raise AttributeError(
+                "this posterior was made with no factor of the mesh, and so has no matrix; take that of "
+                "reweighted(1.0), which makes both for no product"
+            )
+        return self._precision
 
     @staticmethod
     def from_operator(
@@ -230,7 +248,7 @@ class Laplace:
             refuse_whole_hessian(task.operator, known.sparse, *pairs)
             spent += 1
         hints = Hints(tree.from_user(coordinates), pairs, spent)
-        sampled = sample_precision(task, known, settings, say, units, hints)
+        sampled = sample_posterior(task, known, settings, say, units, hints)
         laplace = laplace_of_sampled(mean, sampled, known, settings.rtol)
         if not sampled.shortfall and (doubt := prior_twice(laplace._gaussian, known.sparse, "the misfit")):
             warnings.warn(doubt, RuntimeWarning, stacklevel=2)
@@ -361,9 +379,7 @@ class Laplace:
         Raises:
             ValueError: The precision was given as a matrix with no sparse term, so the prior is not known.
         """
-        prior = self._own_prior()
-        whole = prior if self._held is None else prior.plus(self._held)
-        return 1 - self._tree.to_user(self._gaussian.diagonal_with(whole))
+        return 1 - self._tree.to_user(self._factored[0].diagonal_with(self._whole_prior()))
 
     def reweighted(self, factor: float) -> Laplace:
         """Make the Gaussian with the same mean, and a prior whose precision is `factor` times as large.
@@ -386,13 +402,14 @@ class Laplace:
         factor = checked_scalar(self._communicator, factor, "factor")
         if not factor > 0:
             raise ValueError(f"factor is {factor!r}, but must be positive")
-        prior, old, report = self._own_prior(), approximation_of(self.matrix), self.report
+        prior, report, (gaussian, whole, tail) = self._own_prior(), self.report, self._factored
+        old = approximation_of(whole)
         change = prior.weighted(factor - 1)
         matrix = wrapped(old.at_same_cost(change.added_to(old.matrix), old.report, error_scales=old.error_scales))
         if report.error is None:
             return Laplace(self.mean, matrix)
         remedy = "make the posterior at the least weight that you need, with the products to meet rtol"
-        if (found := self._gaussian.plus(change, self._tail)) is None:
+        if (found := gaussian.plus(change, tail)) is None:
             raise np.linalg.LinAlgError(f"with factor {factor:g}, the precision is not positive definite; {remedy}")
         (gaussian, tail), error = found, report.error / min(factor, 1.0)
         if tail.probes is None:
@@ -451,8 +468,34 @@ class Laplace:
         return log_likelihood + (logdet - distance - self.logdet()) / 2
 
     @cached_property
+    def _gaussian(self) -> Gaussian:
+        """A `Matern` leaves its factor until this first use, since in 3D it may be the largest thing of all."""
+        return Laplace(self.mean, self.matrix)._gaussian
+
+    @cached_property
     def _variance(self) -> np.ndarray:
         return self._tree.to_user(self._gaussian.variance())
+
+    @cached_property
+    def _factored(self) -> tuple[FactoredGaussian, H2Matrix, Tail]:
+        """This Gaussian, its matrix and its tail; or if it has no factor, those of its rough model in H² form."""
+        if not isinstance(model := self._precision, RoughModel):
+            assert isinstance(self._gaussian, FactoredGaussian)
+            return self._gaussian, model, self._tail
+        prior, known = self._whole_prior(), model.known
+        if not factor_fits(prior.sparse):
+            raise MemoryError(
+                "resolution and reweighted need a factor, which would not fit in memory; use more machines"
+            )
+        units = None if known.units is None else to_host(known.units)
+        gaussian, matrix = _gaussian_of(
+            self._gaussian.mean, sketched_model(model.misfit(), prior, known.partition, units)
+        )
+        return gaussian, matrix, Tail(self.logdet() - gaussian.logdet, self._tail.error)
+
+    def _whole_prior(self) -> KnownPrior:
+        """With what the bounds add."""
+        return self._own_prior() if self._held is None else self._own_prior().plus(self._held)
 
     def _own_prior(self) -> KnownPrior:
         """The prior that it was made with, which for a given matrix is the sparse term."""
@@ -464,19 +507,20 @@ class Laplace:
 
     def _compared_with(self, prior: Any, mean: ArrayLike | None, approximation: Any) -> tuple[KnownPrior, float, float]:
         """The prior's precision ``R``, the squared distance of the means in its norm, and ``log det R``."""
+        logdet = None
         if isinstance(prior, Laplace):
             if not hasattr(prior, "precision") or mean is not None:
                 raise TypeError("pass the prior as a Matern alone, or as a sparse precision with its prior_mean")
-            prior, mean = prior.precision, prior.mean
-        weak = approximation_of(self.matrix).matrix.partition.with_eta(None)
+            prior, mean, logdet = prior.precision, prior.mean, prior.logdet()
+        own = self._precision
+        weak = (own.known if isinstance(own, RoughModel) else approximation_of(own).matrix).partition.with_eta(None)
         precision = known_part(weak, prior, approximation, "the prior", self._rtol, lambda line: None, self._prior)
-        factor = factorize_approximation(precision.matrix(weak), "factor")
-        if factor.lifted:
+        if logdet is None and (logdet := self._gaussian.prior_logdet(precision, weak)) is None:
             raise ValueError("the prior's precision is not positive definite, so it has no density; add a mass term")
         offset = self._gaussian.mean
         if mean is not None:
             offset = offset - one_vector(self._tree, mean, "prior_mean")
-        return precision, self._communicator.sum((offset * precision.product(offset)).sum()), factor.logdet
+        return precision, self._communicator.sum((offset * precision.product(offset)).sum()), logdet
 
     def _for_user(self, block: Array) -> np.ndarray:
         return to_host(self._tree.to_user(block))
@@ -516,33 +560,47 @@ def _in_tree_order(tree: ClusterTree, directions: Array, images: Array) -> tuple
     return tree.from_user(tree.backend.asarray(directions)), tree.from_user(tree.backend.asarray(images))
 
 
+def _gaussian_of(mean: Array, sampled: SampledPrecision) -> tuple[FactoredGaussian, H2Matrix]:
+    """The Gaussian and the matrix, in the user's units. Collective."""
+    matrix, separate = wrapped(sampled.balanced), sampled.separate
+    if sampled.units is not None:
+        sides = sampled.balanced.tree.to_user(sampled.units)
+        matrix = matrix.diagonal_scale(sides, sides)
+    return FactoredGaussian(mean, separate.base, separate.factors, sampled.units, separate.terms), matrix
+
+
 def laplace_of_sampled(
-    mean: ArrayLike, sampled: SampledPrecision, known: KnownPrior, rtol: float, held: SparseTerm | None = None
+    mean: ArrayLike,
+    sampled: SampledPrecision | Unfactored,
+    known: KnownPrior,
+    rtol: float,
+    held: SparseTerm | None = None,
 ) -> Laplace:
     """The public Gaussian for a sampled precision. It warns the caller's caller if `rtol` was missed. Collective."""
-    tree = sampled.balanced.tree
-    matrix = wrapped(sampled.balanced)
-    if sampled.units is not None:
-        sides = tree.to_user(sampled.units)
-        matrix = matrix.diagonal_scale(sides, sides)
+    tree, correction = known.sparse.tree, sampled.correction
     centre = one_vector(tree, mean, "mean")
-    separate, tail = sampled.separate, sampled.tail
-    gaussian = Gaussian(centre, separate.base, separate.factors, sampled.units, separate.terms)
-    lifted = gaussian.lifted
+    gaussian: Gaussian
+    precision: H2Matrix | RoughModel
+    if isinstance(sampled, Unfactored):
+        gaussian, precision = SampledGaussian(centre, sampled.model), sampled.model
+    else:
+        gaussian, precision = _gaussian_of(centre, sampled)
+        if correction is not None and sampled.units is not None:
+            correction = replace(correction, rest=correction.rest / sampled.units**2)
+    lifted, tail = gaussian.lifted, replace(sampled.tail, error=math.hypot(sampled.tail.error, gaussian.logdet_error))
     report = LaplaceReport(
         sampled.error, not sampled.shortfall, sampled.products, sampled.reused, lifted, tail.error, sampled.error
     )
     laplace = Laplace.__new__(Laplace)  # the error has been measured, which leaves the constructor nothing to guess
-    laplace._hold(gaussian, matrix, report)
+    laplace._hold(gaussian, precision, report)
     laplace._rtol, laplace._tail, laplace._held = rtol, tail, held
     laplace._prior = known.without_operator()
     also = f", and {lifted} pivots were lifted, which can make variances too small" if lifted else ""
-    if (correction := sampled.correction) is not None:
-        if sampled.units is not None:
-            correction = replace(correction, rest=correction.rest / sampled.units**2)
+    if correction is not None:
         rough = gaussian.variance()
         laplace._variance = tree.to_user(correction.variance(rough))
-        laplace.report = replace(report, variance_error=(error := correction.error(tree.communicator, rough)))
+        error = math.hypot(correction.error(tree.communicator, rough), gaussian.variance_error)
+        laplace.report = replace(report, variance_error=error)
         also = f", so only variance() is corrected by true samples, to about {error:.0%}"
     if sampled.shortfall:
         message = f"the posterior stopped at error {sampled.error:.1e}, above rtol {rtol:g}{also}: {sampled.shortfall}"

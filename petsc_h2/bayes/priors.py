@@ -36,15 +36,18 @@ from petsc_h2.api.compress import make_partition
 from petsc_h2.api.matrix import wrapped
 from petsc_h2.api.operators import sparse_term
 from petsc_h2.api.vectors import one_vector
-from petsc_h2.bayes.laplace import Laplace
+from petsc_h2.bayes.laplace import Laplace, LaplaceReport
+from petsc_h2.bayes.tempering import definite_factor
 from petsc_h2.compression.approximation import Approximation
 from petsc_h2.compression.settings import Checked, Settings, flag, number
 from petsc_h2.matrix.norms import two_norm
 from petsc_h2.matrix.sparse import SparseTerm
 from petsc_h2.optimize.penalties import Quadratic
 from petsc_h2.tree.cluster import ClusterTree
+from petsc_h2.tree.partition import Partition
 
 _ROBIN = 1 / 1.42  # times κ, the coefficient of the Robin condition that hIPPYlib uses to keep the variance level
+_STEP = 1e-4  # of a central difference; it leaves about its square in a variance
 _MASS_RTOL = 0.01  # of the sparse precision that stands for one with a consistent mass, in its own norm
 _MOST_DEGREE = 8  # each widens the stencil by a ring of neighbours; bilinear elements take this many
 _SPECTRUM_STEPS = 40  # of Lanczos for the ends of the mass matrix's spectrum, which they find to three digits
@@ -156,14 +159,43 @@ class Matern(Laplace, Quadratic):
             laplacian += boundary.scaled(_ROBIN * kappa)
         operator = laplacian + (full if consistent else SparseTerm.of_diagonal(tree, lumped)).scaled(kappa**2)
         nodes = _chebyshev_nodes(full, lumped) if consistent else np.empty(0)
-        precision = _with_inverse_mass(operator, full, lumped, nodes).scaled(unit / variance)
+        precision = _with_inverse_mass(operator, full, lumped, nodes)
+        known = None if consistent else _by_operator(partition, operator, lumped, kappa**2)
+        squares = np.full(tree.local_size, unit / variance)  # of the scale of each row
         if uniform:
-            found = tree.from_user(Laplace(0.0, wrapped(Approximation.of_sparse(partition, precision))).variance())
-            scales = np.sqrt(found / variance)
-            precision = precision.diagonally_scaled(scales, scales).symmetric_part()
+            plain = wrapped(Approximation.of_sparse(partition, precision))
+            squares = (known[0] if known else tree.from_user(Laplace(0.0, plain).variance())) / variance
+        precision = precision.diagonally_scaled(squares**0.5, squares**0.5).symmetric_part()
         self.precision: sp.csr_array = precision.user_rows()
-        Laplace.__init__(self, mean, wrapped(Approximation.of_sparse(partition, precision)))
+        matrix = wrapped(Approximation.of_sparse(partition, precision))
+        self._describe(tree, one_vector(tree, mean, "mean"), matrix, LaplaceReport(None, True, 0, 0, 0))
+        self._logdet = known and known[1] + communicator.sum(np.log(squares).sum())
+        if known:
+            self._variance = tree.to_user(known[0] / squares)
         Quadratic.__init__(self, self.precision, self.mean, stiffness.getComm() if is_petsc(stiffness, "Mat") else comm)
+
+    def logdet(self) -> float:
+        """Return the natural logarithm of the determinant of the precision."""
+        return super().logdet() if self._logdet is None else self._logdet
+
+
+def _by_operator(
+    partition: Partition, operator: SparseTerm, lumped: np.ndarray, least: float
+) -> tuple[np.ndarray, float] | None:
+    """The variances and the log determinant of ``L D⁻¹ L``; or None unless ``L`` is definite. Collective.
+
+    The covariance is the derivative of ``−(L + t D)⁻¹`` at ``t = 0``. So a central difference needs only factors with
+    the stencil of ``L``, which is half as wide. `least` is about the least eigenvalue of ``D⁻¹ L``.
+    """
+    tree, step = partition.tree, _STEP * least
+    variances, logdet = np.zeros(tree.local_size), -tree.communicator.sum(np.log(lumped).sum())
+    for shift in (-step, step):
+        shifted = operator + SparseTerm.of_diagonal(tree, shift * lumped)
+        if (factor := definite_factor(Approximation.of_sparse(partition, shifted))) is None:
+            return None
+        variances, logdet = variances - factor.selected_inverse() / (2 * shift), logdet + factor.logdet
+        del factor
+    return variances, float(logdet)
 
 
 def _checked_tensor(tree: ClusterTree, anisotropy: ArrayLike | None, dim: int) -> np.ndarray | None:

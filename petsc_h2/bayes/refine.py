@@ -20,9 +20,10 @@ import numpy as np
 
 from petsc_h2.backend.base import Array
 from petsc_h2.bayes.acceptance import POSTERIOR_STEPS, PosteriorAcceptance
-from petsc_h2.bayes.draws import Correction, Draws
+from petsc_h2.bayes.draws import LEAST_RESERVE, MOST_BIAS, Correction, Draws, reserve_of
 from petsc_h2.bayes.known import KnownPrior, scaled_operator
 from petsc_h2.bayes.lanczos import low_rank_posterior, with_rest_of_budget
+from petsc_h2.bayes.rough import better_model, fitted_model, turn_to_low_rank
 from petsc_h2.bayes.rounds import Round, Tail
 from petsc_h2.bayes.secant import secant_term
 from petsc_h2.bayes.spanned import Spanned
@@ -37,18 +38,13 @@ from petsc_h2.compression.sketch import REPEATED_COLUMNS
 from petsc_h2.compression.task import Task
 from petsc_h2.factor.factorize import Factorization
 from petsc_h2.factor.woodbury import Root, Term
-from petsc_h2.krylov.memory import LEAST_BATCH
 from petsc_h2.krylov.operators import Operator
-from petsc_h2.krylov.truncated import TruncatedCG
 from petsc_h2.matrix.arithmetic import concatenate
 from petsc_h2.matrix.composite import Composite
 from petsc_h2.matrix.global_term import LEAST_RANK, GlobalTerm
 from petsc_h2.matrix.outer import outer_product
 from petsc_h2.model.known import Known
-from petsc_h2.model.monitor import Monitor
-from petsc_h2.precondition.learned import LearnedHessian
-from petsc_h2.precondition.room import Room
-from petsc_h2.tree.random import gaussian_columns
+from petsc_h2.tree.partition import Partition
 
 # Low rank is not tried with a smaller budget, which would not cover two checks and the start of a sketch; nor with
 # fewer unknowns, where a complete sketch costs no more, and is exact.
@@ -57,17 +53,9 @@ _COPIES_IN_GUESS = 16  # vectors for each pair: a guess has two columns for it, 
 # The errors of a hierarchical fit that has passed have both signs, and mostly cancel in its determinant. An estimate of
 # its tail would only add noise, unless it is this many times its standard error.
 _SIGNIFICANT = 3
-# Samples get half of a budget, up to the second number. With less than the first, they would be too few to help.
-_LEAST_RESERVE, _MOST_RESERVE = 112, 512
 _BUDGET_FOR_3D_SKETCH = 1000  # with less it seldom comes near, and would take the products of the samples
 _HOPE = 0.25  # on the forecast of a sketch's error, since a fit that is nearly definite is far better than samples
-_FAIR_CONDITION = 1000.0  # a rough model within this needs few steps for a sample, and the splines are not tried
-# The splines must seem better by this factor. They may be too stiff in a few directions, which a short run overlooks.
-_CLEARLY = 10.0
-_MOST_BIAS = 0.6  # samples that are cut shorter would give variances that are far too small
-_FIT_PRODUCTS = 48  # the splines gain little from more
 _MODEL_RTOL, _MODEL_COLUMNS = 0.5, 2048  # of the splines' H² form, which takes only products of the model
-_STREAM = 1 << 48  # keeps the load of their solve apart from a sketch
 _OUTDATED = 0.9  # pairs are not used if the precision now has less than this share of the curvature that they show
 
 
@@ -101,31 +89,40 @@ class Separate:
         return Root(self.factors.sweeps, self.terms)
 
 
-@dataclass(frozen=True)
-class SampledPrecision:
-    """The precision of a posterior as it was sampled, and what it cost.
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """How near a model is to the precision of a posterior, and what it cost.
 
     Attributes:
-        balanced: the precision, with its rows and columns divided by `units`.
-        units: ``(local rows,)`` in tree order, or None if nothing was scaled.
         error: the estimate of ``‖W⁻¹ A W⁻ᵀ − I‖₂``.
         products: the products of the Hessian that were spent.
         reused: the earlier products that served again.
         shortfall: the cause and the remedy if the tolerance was missed, and else None.
+        tail: what the model's root misses of the determinant.
+        correction: what true samples show of its variances, if any were drawn.
+    """
+
+    error: float
+    products: int
+    reused: int = 0
+    shortfall: str | None
+    tail: Tail
+    correction: Correction | None = None
+
+
+@dataclass(frozen=True)
+class SampledPrecision(Outcome):
+    """A model that is a matrix, with its factor.
+
+    Attributes:
+        balanced: the precision, with its rows and columns divided by `units`.
         separate: `balanced` in its factored form.
-        tail: what that factor misses of the determinant.
-        correction: what true samples show of the variances of `balanced`, if any were drawn.
+        units: ``(local rows,)`` in tree order, or None if nothing was scaled.
     """
 
     balanced: Approximation
-    units: np.ndarray | None
-    error: float
-    products: int
-    reused: int
-    shortfall: str | None
     separate: Separate
-    tail: Tail
-    correction: Correction | None = None
+    units: np.ndarray | None = None
 
 
 def sample_precision(
@@ -162,6 +159,14 @@ def sample_precision(
         return _sample(task, known, settings, say, replace(hints, spent=hints.spent + REPEATED_COLUMNS))
 
 
+def sketched_model(
+    misfit: Operator, known: KnownPrior, partition: Partition, units: np.ndarray | None
+) -> SampledPrecision:
+    """The prior plus a rough model of the `misfit`, as a factored H² matrix. Collective."""
+    loose = Settings(_MODEL_RTOL, _MODEL_COLUMNS, method="sketch")
+    return sample_precision(Task(misfit, partition, trusted=True), known, loose, lambda line: None, units, Hints(None))
+
+
 def _sample(
     task: Task, known: KnownPrior, settings: Settings, say: Callable[[str], None], hints: Hints
 ) -> SampledPrecision:
@@ -172,8 +177,8 @@ def _sample(
         spanned, wasted = Spanned(task.partition.tree, task.operator), task.wasted
         task = replace(task, operator=spanned, wasted=lambda: wasted() - spanned.saved)
         settings = replace(settings, max_products=settings.max_products + n)  # so that no route saves for the end
-    has_reserve = hints.points is not None and 2 * _LEAST_RESERVE <= left < n - reused
-    sampler = Sampler(task, settings, reserved=min(left // 2, _MOST_RESERVE) if has_reserve else POSTERIOR_STEPS)
+    reserve = reserve_of(left) if hints.points is not None and left < n - reused else 0
+    sampler = Sampler(task, settings, reserved=reserve or POSTERIOR_STEPS)
     sampler.sketch.charge(hints.spent)
 
     def started() -> PosteriorAcceptance:
@@ -195,7 +200,7 @@ def _sample(
             acceptance.reset_tolerance(hints.tolerance)
             (growth := Growth(sampler, acceptance, say)).run()
             while not acceptance.passed and _has_reserve(sampler) and _is_promising(sampler, known, acceptance):
-                sampler.reserved = sampler.reserved // 2 if sampler.reserved >= 2 * _LEAST_RESERVE else POSTERIOR_STEPS
+                sampler.reserved = sampler.reserved // 2 if sampler.reserved >= 2 * LEAST_RESERVE else POSTERIOR_STEPS
                 growth.run()
     if acceptance.passed:
         factored, error = acceptance.passed
@@ -245,46 +250,37 @@ def _by_draws(
 ) -> SampledPrecision:
     """Correct the rough model `separate`, or the splines if they are better, or else improve it by low rank."""
     sketch, settings = sampler.sketch, sampler.settings
-    cautious, draws = separate, Draws(sampler, known, separate.root)
-    say(f"{sketch.products} products: the rough model has the condition number {draws.condition:.3g}")
-    if draws.condition > _FAIR_CONDITION and settings.max_products - sketch.products > _FIT_PRODUCTS + _LEAST_RESERVE:
+    partition, cautious = sampler.task.partition, separate
+
+    def fit() -> Separate:
         assert hints.points is not None
-        task = Task(_fitted_misfit(sampler, known, hints.points), sampler.task.partition, trusted=True)
-        loose = Settings(_MODEL_RTOL, _MODEL_COLUMNS, method="sketch", device=settings.device)
-        fitted = _sample(task, known, loose, lambda line: None, Hints(None)).separate
-        rival = Draws(sampler, known, fitted.root)
-        say(f"{sketch.products} products: fitted splines have the condition number {rival.condition:.3g}")
-        if _CLEARLY * rival.condition < draws.condition:
-            separate, draws = fitted, rival
-    if draws.bias > _MOST_BIAS:
-        say(f"{sketch.products} products: true samples would be {draws.bias:.0%} off, so low rank gets the rest")
-        sampler.reserved = POSTERIOR_STEPS
-        root, obstacle = with_rest_of_budget(sampler, known, cautious.root)
-        separate, cause = replace(cautious, terms=root.terms), obstacle or cause
-        (run := Round(sampler, known, separate.root)).measure()
-        return _result(sampler, separate, run, run.error, reused, cause if run.error > settings.rtol else None)
+        model = fitted_model(sampler, Known(partition, hints.points, known.sparse, True, is_exact=True))
+        return sketched_model(model.rest, known, partition, None).separate
+
+    separate, draws = better_model(sampler, known, say, cautious, fit)
+    if turn_to_low_rank(sampler, draws, say):
+        run, obstacle = with_rest_of_budget(sampler, known, cautious.root)
+        separate, cause = replace(cautious, terms=run.root.terms), obstacle or cause
+        if run.error <= settings.rtol:
+            return _result(sampler, separate, run, run.error, reused, None)
+        if (draws := Draws(sampler, known, separate.root)).bias > MOST_BIAS:
+            sampler.reserved = POSTERIOR_STEPS
+            run.measure()
+            return _result(sampler, separate, run, run.error, reused, cause)
     correction, tail = draws.correction()
     say(f"{sketch.products} products: {correction.draws} true samples correct the variances")
     shortfall = cause if draws.error > settings.rtol else None
     balanced = _joined(sampler, separate, draws.absolute_error, not shortfall)
-    return SampledPrecision(balanced, None, draws.error, sketch.products, reused, shortfall, separate, tail, correction)
-
-
-def _fitted_misfit(sampler: Sampler, known: KnownPrior, points: np.ndarray) -> Operator:
-    """The product of the learned Hessian's model of the misfit, after a short solve."""
-    tree, sketch = sampler.tree, sampler.sketch
-    stop = sketch.products + _FIT_PRODUCTS
-    part = Known(sampler.task.partition, points, known.sparse, True, is_exact=True)
-    learned = LearnedHessian(part, Room(_FIT_PRODUCTS, LEAST_BATCH), Monitor(lambda line: None))
-
-    def after_step(direction: Array, image: Array) -> bool:
-        learned.observe(direction, image)
-        return sketch.products < stop
-
-    b = gaussian_columns(tree, 1, sampler.settings.seed, _STREAM)[:, 0]
-    cg = TruncatedCG(tree.communicator, lambda x: sketch.apply(x) + known.sparse @ x, b, 0.0, _FIT_PRODUCTS)
-    cg.run(learned.solve, None, after_step)
-    return learned.selector.model().rest
+    return SampledPrecision(
+        balanced,
+        separate,
+        error=draws.error,
+        products=sketch.products,
+        reused=reused,
+        shortfall=shortfall,
+        tail=tail,
+        correction=correction,
+    )
 
 
 def _by_low_rank(
@@ -303,7 +299,7 @@ def _by_low_rank(
     if (factors := definite_factor(base)) is None:
         return None
     reused = hints.pairs[0].shape[1] if hints.pairs else 0
-    if hints.pairs and sampler.has_room_for(_COPIES_IN_GUESS * reused) and _still_hold(sampler, known, *hints.pairs):
+    if hints.pairs and has_room_for_guess(sampler, reused) and _still_hold(sampler, known, *hints.pairs):
         directions, images = hints.pairs
         paid.append(np.stack([directions, images - known.product(directions)], axis=2).reshape(-1, 2 * reused))
     else:
@@ -318,6 +314,11 @@ def _by_low_rank(
         return _by_draws(sampler, known, say, hints, separate, reused, sampler.budget_shortfall)
     shortfall = sampler.budget_shortfall if run.error > settings.rtol else None
     return _result(sampler, separate, run, run.error, reused, shortfall)
+
+
+def has_room_for_guess(sampler: Sampler, pairs: int) -> bool:
+    """Whether memory allows low rank to start from so many pairs. Not collective."""
+    return sampler.has_room_for(_COPIES_IN_GUESS * pairs)
 
 
 def _still_hold(sampler: Sampler, known: KnownPrior, directions: Array, images: Array) -> bool:
@@ -355,7 +356,7 @@ def _with_paid_products(sampler: Sampler, plain: Separate, paid: list[Array], we
         checkpoint.read(KRYLOV, 0, stored)
     pairs = np.hstack([*paid, stored])
     count = min(pairs.shape[1] // 2 + sketch.columns, tree.n)
-    while count and not sampler.has_room_for(_COPIES_IN_GUESS * count):
+    while count and not has_room_for_guess(sampler, count):
         count = count * 3 // 4
     if not count:
         return plain
@@ -376,7 +377,10 @@ def _result(
     if separate.base.report.products and not shortfall and abs(tail.logdet) < _SIGNIFICANT * tail.error:
         tail = Tail(0.0, tail.error)
     balanced = _joined(sampler, separate, run.absolute_error, not shortfall)
-    return SampledPrecision(balanced, None, error, sampler.sketch.products, reused, shortfall, separate, tail)
+    products = sampler.sketch.products
+    return SampledPrecision(
+        balanced, separate, error=error, products=products, reused=reused, shortfall=shortfall, tail=tail
+    )
 
 
 def _joined(

@@ -17,17 +17,29 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import backend_of
 from petsc_h2.backend.tall import column_products, combined
-from petsc_h2.factor.sweeps import Sweeps
 from petsc_h2.krylov.gram import inverse_root
 from petsc_h2.tree.cluster import ClusterTree
 
 _DEPENDENT = 1e-15  # of the largest entry of a Gram matrix; a smaller eigenvalue is rounding error
+
+
+class Factor(Protocol):
+    """A square root ``W``, with the methods that `Root` has for ``F``."""
+
+    @property
+    def tree(self) -> ClusterTree: ...
+    def whiten(self, b: Array, /) -> Array: ...
+    def inv_sqrt(self, z: Array, /) -> Array: ...
+    def sqrt(self, z: Array, /) -> Array: ...
+    def sqrt_transpose(self, x: Array, /) -> Array: ...
+    def solve(self, b: Array, /) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -45,7 +57,7 @@ class Root:
     Methods are collective, on ``(local rows, k)`` arrays in tree order.
     """
 
-    sweeps: Sweeps | Root
+    sweeps: Factor
     terms: tuple[Term, ...] = ()
 
     @property

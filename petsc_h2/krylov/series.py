@@ -23,10 +23,10 @@ def fitted(function: Function, low: float, high: float, rtol: float) -> Chebyshe
     return next(series for series in fits if np.abs(series(x) / y - 1).max() <= rtol)
 
 
-def expanded(function: Function, low: float, high: float, rtol: float) -> Chebyshev:
+def expanded(function: Function, interval: np.ndarray, rtol: float) -> Chebyshev:
     """The series of a smooth `function`, without the terms below `rtol` of the largest."""
     for doublings in count(4):
-        series = Chebyshev.interpolate(function, 1 << doublings, [low, high])
+        series = Chebyshev.interpolate(function, 1 << doublings, interval)
         short = series.trim(rtol * np.abs(series.coef).max())
         if 2 * short.degree() <= series.degree():
             break

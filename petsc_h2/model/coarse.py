@@ -94,7 +94,7 @@ class CoarseSpace:
 
     def lumped(self, parts: Parts) -> Array:
         """A diagonal above the fine atoms, which equals them on constants."""
-        if (weights := self.fine_atoms(parts)) is None:
+        if (weights := self.fine_atoms(parts)) is None or parts.scales is None:
             return np.zeros_like(parts.diagonal)
         inside = 1.0 * (parts.scales != 0)
         return parts.scales**2 * self._splines.weighted(inside, weights, inside[:, None])[:, 0]

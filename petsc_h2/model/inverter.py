@@ -20,6 +20,7 @@ from petsc_h2.model.splines import Splines
 from petsc_h2.model.tuning import Tuning
 from petsc_h2.model.two_level import TwoLevel
 from petsc_h2.parallel.memory import free_bytes
+from petsc_h2.tree.cluster import ClusterTree
 
 _SMALL = 5000  # so few unknowns are factored whatever work that takes for each
 # The numbers that a solve with a factor holds at its peak, as measured: for each entry of the top front, and each row.
@@ -28,8 +29,16 @@ _PER_ENTRY, _PER_ROW = 30, 1200
 _WHERE_FINE = 6.0
 
 
-def factor_bytes(front: int, n: int) -> float:
-    """About the peak memory, over all ranks, of factoring `n` unknowns with a top front of that many rows."""
+def factor_fits(sparse: SparseTerm) -> bool:
+    """Whether the free memory would hold the factorization of a sparse term, and as much again. Collective."""
+    return 2 * _peak_bytes(sparse.separator, sparse.tree.n) < _room_of(sparse.tree)
+
+
+def _room_of(tree: ClusterTree) -> float:
+    return free_bytes(tree.communicator, tree.backend) * tree.communicator.size
+
+
+def _peak_bytes(front: int, n: int) -> float:
     return 8 * (_PER_ENTRY * front**2 + _PER_ROW * n)
 
 
@@ -42,7 +51,7 @@ class Inverter:
 
     def __init__(self, known: Known, tuning: Tuning) -> None:
         self._partition, self._tree, self._tuning = known.partition, known.partition.tree, tuning
-        self._room = free_bytes(self._tree.communicator, self._tree.backend) * self._tree.communicator.size
+        self._room = _room_of(self._tree)
         self._fronts = SparseFactors(known.partition)
         self._units: tuple[SparseTerm, np.ndarray] | None = None
         self._is_fine = False  # whether a model has had strong atoms below the coarse grid
@@ -67,7 +76,7 @@ class Inverter:
         front = known.sparse.separator + (self._atoms_on_separator if has_atoms else 0)
         if n <= _SMALL and front <= _SMALL / 2 and self._tuning.front_work:  # many fields can give a larger front
             return True
-        return factor_bytes(front, n) < self._room and front**3 < allowance * self._tuning.front_work * n
+        return _peak_bytes(front, n) < self._room and front**3 < allowance * self._tuning.front_work * n
 
     def inverse(self, known: Known, parts: Parts) -> FrontalFactor | TwoLevel:
         has_atoms = parts.atoms is not None

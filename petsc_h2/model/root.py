@@ -116,7 +116,7 @@ class TwoLevelRoot:
     def logdet(self) -> tuple[float, float]:
         """``log det F Fᵀ`` and its standard error. That is of the polynomial's part, by Hutchinson's estimator."""
         tree, series = self.tree, self._series
-        logarithm = expanded(lambda x: -2 * np.log(series(x)), *series.domain, _LOG_ERROR)
+        logarithm = expanded(lambda x: -2 * np.log(series(x)), series.domain, _LOG_ERROR)
         found = []
         for group in groups(_PROBES):
             z = np.sign(gaussian_columns(tree, group.stop - group.start, _STREAM, 1 + group.start))
@@ -127,7 +127,7 @@ class TwoLevelRoot:
 
     @cached_property
     def _inverse(self) -> np.polynomial.Chebyshev:
-        return expanded(lambda x: 1 / self._series(x), *self._series.domain, _INVERSE_ERROR)
+        return expanded(lambda x: 1 / self._series(x), self._series.domain, _INVERSE_ERROR)
 
     def _updated(self, x: Array, new: _Side, old: _Side) -> Array:
         """``E x``, for the ``E`` that takes samples of the `old` precision to those of the `new`."""

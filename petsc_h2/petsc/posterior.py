@@ -19,7 +19,8 @@ from petsc_h2.backend.base import Array
 from petsc_h2.bayes.known import KnownPrior
 from petsc_h2.bayes.laplace import POSTERIOR_RTOL, Laplace, laplace_of_sampled, precision_of
 from petsc_h2.bayes.prior_operator import known_part
-from petsc_h2.bayes.refine import Hints, sample_precision
+from petsc_h2.bayes.refine import Hints
+from petsc_h2.bayes.unfactored import sample_posterior
 from petsc_h2.bayes.units import units_of
 from petsc_h2.compression.drift import PROBES, Fingerprint
 from petsc_h2.compression.report import monitor_of
@@ -186,7 +187,7 @@ def posterior(
     if (held := _held_by_bounds(tao, tree, known.sparse)) is not None:
         bounded, pairs = known.plus(held), None
     hints = Hints(system.points, pairs and (tree.from_user(pairs[0]), tree.from_user(pairs[1])), spent)
-    sampled = sample_precision(task, bounded, settings, say, units, hints)
+    sampled = sample_posterior(task, bounded, settings, say, units, hints)
     return laplace_of_sampled(solution, replace(sampled, products=reader.products - before), known, settings.rtol, held)
 
 

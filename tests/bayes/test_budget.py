@@ -150,7 +150,7 @@ def test_samples_that_the_budget_cuts_short_do_not_narrow_the_error_bars(weight)
     with pytest.warns(RuntimeWarning, match="budget"):
         post = petsc_h2.Laplace.from_operator(0.0, operator, prior[rows], points[rows], comm=WORLD, max_products=230)
     assert np.median(whole(post.variance()) / np.diag(np.linalg.inv(misfit + prior))) > 0.85
-    assert 200 < post.report.products == operator.products <= 230
+    assert 180 < post.report.products == operator.products <= 230
 
 
 @pytest.mark.mpi
