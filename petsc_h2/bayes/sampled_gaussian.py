@@ -71,16 +71,19 @@ class RoughModel:
 class SampledGaussian(Gaussian):
     """Making one is collective, and so is every method."""
 
-    variance_error = (2 / _VARIANCE_SAMPLES) ** 0.5
-
     def __init__(self, mean: Array, model: RoughModel) -> None:
         logdet, self.logdet_error = model.base.logdet
         super().__init__(mean, model.root, logdet)
         self._known = model.known
 
     def variance(self) -> np.ndarray:
-        squares = (to_host(np.square(x).sum(axis=1)) for x in self._free(_VARIANCE_SAMPLES))
-        return sum(squares, np.zeros(self.tree.local_size)) / _VARIANCE_SAMPLES
+        """It sets `variance_error`, from the scatter of the squares."""
+        moments = np.zeros((2, self.tree.local_size))
+        for squares in map(np.square, self._free(_VARIANCE_SAMPLES)):
+            moments += [to_host(each.sum(axis=1)) / _VARIANCE_SAMPLES for each in (squares, np.square(squares))]
+        scatter = self.tree.communicator.sum((moments[1] / moments[0] ** 2 - 1).sum()) / self.tree.n
+        self.variance_error = float(np.sqrt(max(scatter, 0.0) / _VARIANCE_SAMPLES))
+        return moments[0]
 
     def prior_logdet(self, prior: KnownPrior, partition: Partition) -> float | None:
         """That of the prior's root, plus the tail that draws from the prior show."""

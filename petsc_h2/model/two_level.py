@@ -32,6 +32,7 @@ _WIDEST_FOR_TWO = 10
 _SMOOTHER_ERROR = 0.25
 _MOST_CYCLES, _MOST_SMOOTHING = 15, 17
 _JITTER = 1e-11  # of the coarse diagonal, since splines that few points touch may be dependent
+_GROUNDING = 1e-11  # of each row's size, which makes a singular regularization definite, such as a Neumann Laplacian
 _MARGIN = 1.05  # a few steps approach the largest eigenvalue from below
 _STREAM = 1 << 45  # keeps the random start apart from the sketches
 
@@ -42,6 +43,8 @@ class TwoLevel:
     def __init__(self, splines: Splines, coarse: CoarseSpace, parts: Parts, sides: np.ndarray) -> None:
         """The coarse splines are multiplied by the `sides`, which undo any units, and are zero where rows are held."""
         tree = splines.tree
+        row_sizes = parts.share * parts.sparse.row_sizes(np.where(sides != 0, sides, 1.0))
+        parts = parts._replace(diagonal=parts.diagonal + tree.backend.asarray(_GROUNDING * row_sizes))
         self._splines, self._coarse, self._parts = splines, coarse, parts
         self._sides = tree.backend.asarray(sides[:, None]) if tree.communicator.any((sides != 1).any()) else None
         self._sparse = parts.sparse.rows_scaled(np.full(tree.local_size, parts.share), to_host(parts.diagonal))
@@ -54,7 +57,7 @@ class TwoLevel:
             except np.linalg.LinAlgError:
                 raise NotPositiveDefinite from None
         self.nbytes = tree.communicator.size * matrix.nbytes
-        sizes = self._make_smoother(diagonal, sides)
+        self._make_smoother(diagonal, sizes := diagonal + row_sizes)
 
         start = gaussian_columns(tree, 1, _STREAM) * tree.backend.asarray(np.sqrt(sizes) * (sides != 0))[:, None]
         low = high = 1.0
@@ -111,10 +114,9 @@ class TwoLevel:
         self._sparse.add_product(x, y)
         return y
 
-    def _make_smoother(self, diagonal: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        """Set up ``W`` on the ℓ¹ Jacobi of Baker, Falgout, Kolev and Yang (2011), and return that one's diagonal."""
+    def _make_smoother(self, diagonal: np.ndarray, sizes: np.ndarray) -> None:
+        """Set up ``W`` on the `sizes`, which are the ℓ¹ Jacobi of Baker, Falgout, Kolev and Yang (2011)."""
         parts, tree = self._parts, self._splines.tree
-        sizes = diagonal + parts.share * parts.sparse.row_sizes(np.where(sides != 0, sides, 1.0))
         if tree.communicator.any(not (sizes > 0).all()):
             raise NotPositiveDefinite
         # This is the least eigenvalue that Z leaves of a Laplacian, whose wave is two of the coarse cells long.
@@ -125,7 +127,6 @@ class TwoLevel:
         factors = -1 / inner.radius / sizes
         self._step = parts.sparse.rows_scaled(parts.share * factors, factors * (diagonal - inner.centre * sizes))
         self._sizes = tree.backend.asarray(sizes[:, None])
-        return sizes
 
 
 def _cycles_for(low: float, high: float) -> int:

@@ -154,6 +154,16 @@ def test_samples_that_the_budget_cuts_short_do_not_narrow_the_error_bars(weight)
 
 
 @pytest.mark.mpi
+def test_data_that_fix_few_parameters_get_low_rank_and_not_samples():
+    points, rows = grid_points(10, 3), mine(1000)
+    sensors = np.exp(-cdist(np.random.default_rng(0).random((200, 3)), points) / 0.15)
+    misfit, prior = 1e3 * sensors.T @ sensors, sp.csr_array(grid_laplacian(10, 3) + sp.eye_array(1000) / 20)
+    post = petsc_h2.Laplace.from_operator(0.0, Counted(misfit), prior[rows], points[rows], comm=WORLD, max_products=900)
+    assert post.report.products < 400
+    assert np.allclose(whole(post.variance()), np.diag(np.linalg.inv(misfit + prior)), rtol=0.05, atol=0)
+
+
+@pytest.mark.mpi
 @pytest.mark.parametrize("budget", [None, 151])
 def test_it_never_spends_more_than_the_whole_matrix(budget):
     root, points = np.random.default_rng(0).standard_normal((150, 150)), np.arange(150.0)

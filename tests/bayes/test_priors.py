@@ -121,6 +121,18 @@ def test_a_matern_prior_with_everything_is_the_dense_formula():
     assert np.allclose(variance, np.diag(np.linalg.inv(MISFITS["lowrank"] + true)), rtol=0.05, atol=0)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("uniform", [True, False])
+@pytest.mark.parametrize("length", [0.05, 0.5, 20.0])
+def test_a_matern_prior_needs_no_factor_of_its_precision_for_variances(uniform, length):
+    prior = matern(uniform=uniform, length=length, variance=3.0, boundary_mass=BOUNDARY[ROWS])
+    precision = whole(prior.precision.toarray())
+    assert np.allclose(whole(prior.variance()), np.diag(np.linalg.inv(precision)), rtol=1e-5, atol=0)
+    assert prior.logdet() == pytest.approx(np.linalg.slogdet(precision)[1], abs=1e-4)
+    assert "_gaussian" not in vars(prior)
+    assert np.allclose(precision @ whole(prior.covariance(7)), np.eye(N)[7], atol=1e-6)
+
+
 def test_anisotropy_stretches_the_correlation_and_robin_levels_the_variance():
     parts, mass, boundary, points = triangles(41)
     settings = {"length": 0.25, "variance": 3.0, "uniform": False}
