@@ -88,11 +88,12 @@ def run(problem: Problem, arguments: argparse.Namespace, results: Results) -> in
         figures["truth within two deviations"] = float(np.mean(np.abs(mean - fields["Truth"]) <= 2 * deviation))
     say("".join(f"\n{name:<36}{value:>10.4g}" for name, value in figures.items()))
     drawn = layout.gathered(layout.local(posterior.sample(_SAMPLES)))
-    samples = {f"Sample {i + 1}": each for i, each in enumerate(drawn.T)}
+    source = "" if report.converged else " of the rough model"
+    samples = {f"Sample {i + 1}{source}": each for i, each in enumerate(drawn.T)}
     figure = _picture(problem, fields, deviation, samples)
     results.save(figure, {"title": problem.title, "unknowns": len(mean), **figures})
     if write := problem.write_paraview:
-        fields = {"Mean": mean, "Mean_plus_deviation": mean + deviation, "Sample": samples["Sample 1"]}
+        fields = {"Mean": mean, "Mean_plus_deviation": mean + deviation, "Sample": drawn[:, 0]}
         results.export(lambda folder: write(folder, fields))
     is_fair = report.converged or (report.variance_error or np.inf) <= _FAIR_ERROR
     return 0 if outcome.converged and is_fair else 1

@@ -1,4 +1,4 @@
-"""A Gaussian with a factored precision, on vectors in tree order. The public `Laplace` wraps one.
+"""A Gaussian with a root of its precision, on vectors in tree order. The public `Laplace` wraps one.
 
 With the precision ``W Wᵀ`` (factor/factorize.py), the map ``z ↦ mean + W⁻ᵀ z`` *colours* standard normal vectors into
 samples, and its inverse *whitens* them. The covariance is applied by a solve, and its entries on a sparse pattern come
@@ -7,6 +7,8 @@ All of it is exact for the factored matrix. Only a trace is corrected by the tai
 
 A trace with an H² matrix ``R``, which has no sparse pattern, is the derivative of ``log det(A + t R)`` at ``t = 0``, by
 Jacobi's formula. A central difference finds it from two factorizations.
+
+That is the `FactoredGaussian`. sampled_gaussian.py has the one whose root is no factor.
 """
 
 from __future__ import annotations

@@ -277,6 +277,7 @@ class Laplace:
         """Compute the variance of each unknown, by selected inversion, in about the time of a factorization.
 
         If the budget did not allow for `rtol`, true samples may have corrected it. No other method has that correction.
+        A posterior that was made with no factor has it from samples alone.
 
         Returns:
             The diagonal of the covariance, ``(n,)``.
@@ -378,8 +379,19 @@ class Laplace:
 
         Raises:
             ValueError: The precision was given as a matrix with no sparse term, so the prior is not known.
+            MemoryError: The posterior was made with no factor, and there is no room for one.
+
+        Warns:
+            RuntimeWarning: The posterior missed its tolerance. True samples do not correct the resolution.
         """
-        return 1 - self._tree.to_user(self._factored[0].diagonal_with(self._whole_prior()))
+        diagonal = 1 - self._tree.to_user(self._factored[0].diagonal_with(self._whole_prior()))
+        if self.report.error is not None and not self.report.converged:
+            message = (
+                f"this is the resolution of a rough model with the error {self.report.error:.1e}, and may be far from "
+                "the true one; make the posterior with the products to meet rtol"
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return diagonal
 
     def reweighted(self, factor: float) -> Laplace:
         """Make the Gaussian with the same mean, and a prior whose precision is `factor` times as large.
@@ -395,6 +407,7 @@ class Laplace:
 
         Raises:
             ValueError: `factor` is not positive, the prior is not known, or so weak a prior leaves no definite matrix.
+            MemoryError: The posterior was made with no factor, and there is no room for one.
 
         Warns:
             RuntimeWarning: The new error is above the tolerance.

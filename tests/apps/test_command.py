@@ -195,6 +195,19 @@ def test_the_scoreboard_resumes(tmp_path):
 
 @pytest.mark.mpiexec
 @pytest.mark.slow
+@pytest.mark.parametrize(("budget", "is_fair"), [(300, False), (900, True)])
+def test_uncertainty_in_3d_on_a_budget(tmp_path, budget, is_fair):
+    line = f"advection --preset 3d --side 16 --observations 2000 --uncertainty --posterior-products {budget}"
+    status, output = command(line, tmp_path, ranks=2)
+    assert status == (0 if is_fair else 1), output
+    figures = json.loads((tmp_path / "advection_uncertainty.json").read_text())
+    assert 0.8 * budget < figures["posterior products"] <= budget
+    assert (figures["error of the variances"] < 0.2) == is_fair
+    assert figures["truth within two deviations"] > 0.85
+
+
+@pytest.mark.mpiexec
+@pytest.mark.slow
 def test_uncertainty(tmp_path):
     status, output = command("advection --small --uncertainty --prior-length 0.3", tmp_path, ranks=2)
     assert status == 0, output

@@ -113,8 +113,10 @@ def test_resolution_and_other_weights_are_those_of_the_rough_model():
     with pytest.warns(RuntimeWarning, match="least weight"):
         same, stronger = post.reweighted(1.0), post.reweighted(10.0)
     rough = entries(same.matrix)
-    assert np.allclose(whole(post.resolution()), np.diag(np.linalg.solve(rough, rough - prior)), atol=1e-6)
-    assert whole(post.resolution()).sum() == pytest.approx(np.trace(np.linalg.solve(misfit + prior, misfit)), rel=0.2)
+    with pytest.warns(RuntimeWarning, match="resolution of a rough model"):
+        resolution = whole(post.resolution())
+    assert np.allclose(resolution, np.diag(np.linalg.solve(rough, rough - prior)), atol=1e-6)
+    assert resolution.sum() == pytest.approx(np.trace(np.linalg.solve(misfit + prior, misfit)), rel=0.2)
     assert np.allclose(whole(stronger.variance()), np.diag(np.linalg.inv(rough + 9 * prior)), rtol=1e-6)
     assert same.logdet() == pytest.approx(post.logdet())
 

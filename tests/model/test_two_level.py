@@ -137,6 +137,15 @@ def test_the_root_is_one_map_and_near_the_models(name, strength):
     assert 0.3 < spectrum[n // 50] < spectrum[-1] < 3
 
 
+def test_a_singular_regularization_is_grounded():
+    mesh = Mesh(CUBE, laplacian := grid_laplacian(9, 3))
+    splines, ones = mesh.splines(), np.ones(mesh.tree.local_size)
+    inverse = TwoLevel(splines, CoarseSpace(splines, WORLD.size), Parts(mesh.sparse, 1.0, 0 * ones), ones)
+    root = np.linalg.cholesky(laplacian.toarray() + 1e-9 * np.eye(729))
+    spectrum = np.linalg.eigvalsh(root.T @ mesh.dense(inverse.solve) @ root)
+    assert 0.1 < spectrum[0] < spectrum[-2] < 2  # the last is that of the constant
+
+
 def test_an_indefinite_model_is_refused():
     mesh = Mesh(CUBE, grid_laplacian(9, 3) - 2 * sp.eye_array(729))
     splines, ones = mesh.splines(), np.ones(mesh.tree.local_size)
