@@ -32,7 +32,7 @@ def add_inversion_arguments(parser: argparse.ArgumentParser, small: str, study: 
     add(
         "--posterior-rtol", type=positive(float), default=0.05, metavar="E", help="error of the variances (%(default)s)"
     )
-    add("--posterior-products", type=positive(int), metavar="N", help="the most to spend on them")
+    add("--posterior-products", type=positive(int), metavar="N", help="the budget of the posterior")
     add("--minutes", type=positive(float), default=28, metavar="T", help="cut the study short after this (%(default)s)")
     add("--finer-data", action="store_true", help="make the synthetic data on a finer mesh than that of the inversion")
     add("--discrepancy", action="store_true", help="scale the regularization until the misfit is that of the noise")

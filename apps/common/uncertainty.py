@@ -22,7 +22,7 @@ from .results import Results
 _SAMPLES = 2  # of the posterior, which fill one row of the picture
 # In 3D a tolerance takes about a product for each datum. So a large mesh gets a budget, which the MAP point shares.
 _LARGE, _PRODUCTS = 20_000, 1500
-_FAIR_ERROR = 0.2  # of variances that true samples have corrected, and so a tenth of the deviations
+_FAIR_ERROR = 0.2  # of the variances, and so a tenth of the deviations; on a budget it counts as success
 
 
 def with_prior(problem: Problem, length: float | None = None, deviation: float | None = None) -> Problem:
@@ -50,10 +50,14 @@ def with_prior(problem: Problem, length: float | None = None, deviation: float |
 def posterior_of(outcome: Outcome, arguments: argparse.Namespace) -> petsc_h2.Laplace:
     """The Laplace approximation at the end of an inversion, within the options' tolerance and budget."""
     PETSc.Sys.Print("\nThe Laplace approximation")
-    budget = arguments.posterior_products
-    if budget is None and outcome.problem.space.points.shape[1] == 3 and outcome.problem.layout.size > _LARGE:
-        budget = max(_PRODUCTS - outcome.products - outcome.gradients, _PRODUCTS // 2)
+    budget = _budget(outcome, arguments)
     return petsc_h2.posterior(outcome.solver, rtol=arguments.posterior_rtol, max_products=budget, monitor=True)
+
+
+def _budget(outcome: Outcome, arguments: argparse.Namespace) -> int | None:
+    is_large = outcome.problem.space.points.shape[1] == 3 and outcome.problem.layout.size > _LARGE
+    left = max(_PRODUCTS - outcome.products - outcome.gradients, _PRODUCTS // 2)
+    return arguments.posterior_products or (left if is_large else None)
 
 
 def run(problem: Problem, arguments: argparse.Namespace, results: Results) -> int:
@@ -95,8 +99,8 @@ def run(problem: Problem, arguments: argparse.Namespace, results: Results) -> in
     if write := problem.write_paraview:
         fields = {"Mean": mean, "Mean_plus_deviation": mean + deviation, "Sample": drawn[:, 0]}
         results.export(lambda folder: write(folder, fields))
-    is_fair = report.converged or (report.variance_error or np.inf) <= _FAIR_ERROR
-    return 0 if outcome.converged and is_fair else 1
+    is_fair = _budget(outcome, arguments) and (report.variance_error or np.inf) <= _FAIR_ERROR
+    return 0 if outcome.converged and (report.converged or is_fair) else 1
 
 
 def _picture(

@@ -53,6 +53,7 @@ _HIERARCHY_PRODUCTS, _AT_RTOL, _ORDER = (130, 450, 1000), 0.05, 3
 _FAIR_LEVEL = 100.0  # the error from which about ten steps make a true sample
 _ROUGH_LEVEL = 3.0  # a root with no factor errs by up to about 2 on its own, in too many directions for low rank
 _MOST_OVER_HIERARCHY = 2  # whatever the forecast, an attempt ends once it has cost this many hierarchical fits
+_NO_ROOM = "more Lanczos vectors would not fit in memory; use more machines, or free some memory"
 
 
 class _Abandoned(Exception):
@@ -100,29 +101,37 @@ def low_rank_posterior(
         return None
 
 
-def is_within_reach(sampler: Sampler, count: float, reserve: int) -> bool:
-    """Whether memory, and the budget less a `reserve`, allow low rank to find that `count` of eigenvalues."""
-    steps = int(_STEPS_PER_VALUE * count)
-    return steps + reserve < sampler.spare_products + sampler.reserved and sampler.has_room_for(_COPIES * steps)
+def is_within_reach(sampler: Sampler, count: float, pairs: int, reserve: int) -> bool:
+    """Whether memory, and the budget less a `reserve`, let low rank find `count` eigenvalues from that many `pairs`."""
+    steps, left = int(_STEPS_PER_VALUE * count), sampler.spare_products + sampler.reserved
+    return max(steps - pairs, 0) + reserve < left and sampler.has_room_for(_COPIES * steps)
 
 
 def rough_low_rank(
     sampler: Sampler, known: KnownPrior, root: Root, paid: list[Array], patient: bool
-) -> tuple[Root, bool]:
-    """A rough `root` with one more term, and whether an exact one would be likely to pass in the budget. Collective.
+) -> tuple[Root, bool, str | None]:
+    """Add one term to a rough `root`. Collective.
 
     The steps end at the error of the root itself, or at the reserve, or unless it is `patient`, at a poor forecast.
+
+    Returns:
+        The new root; whether an exact one would be likely to pass in the budget; and what else stopped it, if anything.
     """
-    run, forecast = _Round(sampler, known, root, paid), _Forecast(sampler, None)
-    with suppress(_Abandoned):
+    run, forecast, cause = _Round(sampler, known, root, paid), _Forecast(sampler, None), None
+    try:
         while run.level() > _ROUGH_LEVEL and sampler.spare_products > 0:
             if not patient:
                 forecast.require_promise(run)
             run.step()
+    except _Abandoned as reason:
+        cause = _with_remedy(reason) if run.has_room() else _NO_ROOM
     with suppress(_Abandoned):
         root = root.updated(run.term()) if run.steps else root
+    if cause or run.level() == np.inf:
+        return root, False, cause
+    doubt = _DOUBT if run.level() > _ROUGH_LEVEL else 1.0
     left = sampler.spare_products + sampler.reserved
-    return root, run.level() <= _ROUGH_LEVEL and forecast.products_left(run, sampler.settings.rtol) < left
+    return root, doubt * forecast.products_left(run, sampler.settings.rtol) < left, None
 
 
 def with_rest_of_budget(sampler: Sampler, known: KnownPrior, root: Root) -> tuple[Round, str | None]:
@@ -138,13 +147,17 @@ def with_rest_of_budget(sampler: Sampler, known: KnownPrior, root: Root) -> tupl
             while sampler.spare_products > 0 and run.level() > _AIM * rtol and run.has_room():
                 run.step()
             if not run.has_room():
-                cause = "more Lanczos vectors would not fit in memory; use more machines, or free some memory"
+                cause = _NO_ROOM
             root = root.updated(run.term()) if run.steps else root
         except _Abandoned as reason:
-            cause = f"{reason}; strengthen the prior, or allow a product for each unknown"
+            cause = _with_remedy(reason)
         (check := Round(sampler, known, root)).measure(rtol)
         if cause or check.error <= rtol or sampler.spare_products < POSTERIOR_STEPS:
             return check, cause
+
+
+def _with_remedy(reason: _Abandoned) -> str:
+    return f"{reason}; strengthen the prior, or allow a product for each unknown"
 
 
 class _Round(Round):
@@ -256,8 +269,10 @@ class _Forecast:
 
     @property
     def _has_choice(self) -> bool:
-        """Whether the budget still allows the least hierarchical fit."""
-        return self._sampler.spare_products >= min(_HIERARCHY_PRODUCTS[0], self._sampler.tree.n)
+        """Whether the budget still allows the least hierarchical fit; or with no `dim`, splines and samples."""
+        sampler = self._sampler
+        least = _HIERARCHY_PRODUCTS[0] if self._dim else min(_HIERARCHY_PRODUCTS[0], sampler.reserved // 2)
+        return sampler.spare_products >= min(least, sampler.tree.n)
 
     def products_left(self, run: _Round, aim: float) -> float:
         """The products until the error is at that `aim`."""

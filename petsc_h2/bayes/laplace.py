@@ -148,7 +148,7 @@ class Laplace:
         self._held: SparseTerm | None = None  # the precision that active bounds have added
         self._tail = Tail()
         self._tree, self._communicator = tree, tree.communicator
-        self.mean = self._for_user(mean)[:, 0]
+        self._centre, self.mean = mean, self._for_user(mean)[:, 0]
         self._precision = precision
         self.report = report
 
@@ -262,7 +262,8 @@ class Laplace:
 
         Args:
             count: How many samples to draw.
-            seed: Their seed. The same seed gives the same samples on any number of ranks.
+            seed: Their seed. The same seed gives the same samples on any number of ranks, unless the rough model of
+                a posterior on a budget differs.
 
         Returns:
             The samples, as the columns of an ``(n, count)`` array.
@@ -483,7 +484,7 @@ class Laplace:
     @cached_property
     def _gaussian(self) -> Gaussian:
         """A `Matern` leaves its factor until this first use, since in 3D it may be the largest thing of all."""
-        return Laplace(self.mean, self.matrix)._gaussian
+        return Laplace(self._for_user(self._centre)[:, 0], self.matrix)._gaussian
 
     @cached_property
     def _variance(self) -> np.ndarray:
@@ -496,7 +497,7 @@ class Laplace:
             assert isinstance(self._gaussian, FactoredGaussian)
             return self._gaussian, model, self._tail
         prior, known = self._whole_prior(), model.known
-        if not factor_fits(prior.sparse):
+        if not factor_fits(prior.sparse, with_misfit=True):
             raise MemoryError(
                 "resolution and reweighted need a factor, which would not fit in memory; use more machines"
             )

@@ -23,13 +23,14 @@ from petsc_h2.bayes.acceptance import POSTERIOR_STEPS, PosteriorAcceptance
 from petsc_h2.bayes.draws import LEAST_RESERVE, MOST_BIAS, Correction, Draws, reserve_of
 from petsc_h2.bayes.known import KnownPrior, scaled_operator
 from petsc_h2.bayes.lanczos import low_rank_posterior, with_rest_of_budget
+from petsc_h2.bayes.paid import at_hand, reuse
 from petsc_h2.bayes.rough import better_model, fitted_model, turn_to_low_rank
 from petsc_h2.bayes.rounds import Round, Tail
 from petsc_h2.bayes.secant import secant_term
 from petsc_h2.bayes.spanned import Spanned
 from petsc_h2.bayes.tempering import definite_factor, tempered
 from petsc_h2.compression.approximation import Approximation
-from petsc_h2.compression.checkpoint import KRYLOV, CheckpointMismatch
+from petsc_h2.compression.checkpoint import CheckpointMismatch
 from petsc_h2.compression.growth import Growth
 from petsc_h2.compression.report import Report
 from petsc_h2.compression.sampler import HELD_OUT, Sampler
@@ -49,14 +50,12 @@ from petsc_h2.tree.partition import Partition
 # Low rank is not tried with a smaller budget, which would not cover two checks and the start of a sketch; nor with
 # fewer unknowns, where a complete sketch costs no more, and is exact.
 _LEAST_FOR_LOW_RANK = 2 * POSTERIOR_STEPS + HELD_OUT
-_COPIES_IN_GUESS = 16  # vectors for each pair: a guess has two columns for it, and each is held in several forms
 # The errors of a hierarchical fit that has passed have both signs, and mostly cancel in its determinant. An estimate of
 # its tail would only add noise, unless it is this many times its standard error.
 _SIGNIFICANT = 3
 _BUDGET_FOR_3D_SKETCH = 1000  # with less it seldom comes near, and would take the products of the samples
 _HOPE = 0.25  # on the forecast of a sketch's error, since a fit that is nearly definite is far better than samples
 _MODEL_RTOL, _MODEL_COLUMNS = 0.5, 2048  # of the splines' H² form, which takes only products of the model
-_OUTDATED = 0.9  # pairs are not used if the precision now has less than this share of the curvature that they show
 
 
 @dataclass(frozen=True)
@@ -251,15 +250,20 @@ def _by_draws(
     """Correct the rough model `separate`, or the splines if they are better, or else improve it by low rank."""
     sketch, settings = sampler.sketch, sampler.settings
     partition, cautious = sampler.task.partition, separate
+    paid: list[Array] = []
 
     def fit() -> Separate:
         assert hints.points is not None
-        model = fitted_model(sampler, Known(partition, hints.points, known.sparse, True, is_exact=True))
+        model = fitted_model(sampler, Known(partition, hints.points, known.sparse, True, is_exact=True), paid)
         return sketched_model(model.rest, known, partition, None).separate
 
     separate, draws = better_model(sampler, known, say, cautious, fit)
-    if turn_to_low_rank(sampler, draws, say):
-        run, obstacle = with_rest_of_budget(sampler, known, cautious.root)
+    if turn_to_low_rank(sampler, draws, len((root := cautious.root).values) + len(paid), say):
+        if paid:
+            directions, images = (np.hstack(paid)[:, side::2] for side in (0, 1))
+            term = secant_term(root, directions, images + known.product(directions))
+            root = root.updated(term) if term else root
+        run, obstacle = with_rest_of_budget(sampler, known, root)
         separate, cause = replace(cautious, terms=run.root.terms), obstacle or cause
         if run.error <= settings.rtol:
             return _result(sampler, separate, run, run.error, reused, None)
@@ -298,12 +302,7 @@ def _by_low_rank(
     base = known.matrix(sampler.task.partition)
     if (factors := definite_factor(base)) is None:
         return None
-    reused = hints.pairs[0].shape[1] if hints.pairs else 0
-    if hints.pairs and has_room_for_guess(sampler, reused) and _still_hold(sampler, known, *hints.pairs):
-        directions, images = hints.pairs
-        paid.append(np.stack([directions, images - known.product(directions)], axis=2).reshape(-1, 2 * reused))
-    else:
-        reused = 0
+    reused = reuse(sampler, known, hints.pairs, paid)
     guess = _with_paid_products(sampler, Separate(base, factors), paid, 1.0)
     dim = hints.points.shape[1] if _may_sketch(sampler, hints) else None
     if (run := low_rank_posterior(sampler, known, guess.root, dim, say, paid)) is None:
@@ -314,21 +313,6 @@ def _by_low_rank(
         return _by_draws(sampler, known, say, hints, separate, reused, sampler.budget_shortfall)
     shortfall = sampler.budget_shortfall if run.error > settings.rtol else None
     return _result(sampler, separate, run, run.error, reused, shortfall)
-
-
-def has_room_for_guess(sampler: Sampler, pairs: int) -> bool:
-    """Whether memory allows low rank to start from so many pairs. Not collective."""
-    return sampler.has_room_for(_COPIES_IN_GUESS * pairs)
-
-
-def _still_hold(sampler: Sampler, known: KnownPrior, directions: Array, images: Array) -> bool:
-    """Spend a product to see that the pairs are not of a larger precision, which a budget might leave uncorrected."""
-    inner = sampler.communicator.sum
-    curvatures = inner((directions * images).sum(axis=0))
-    weights = sampler.tree.backend.asarray(np.where(curvatures > 0, curvatures, np.inf)[:, None] ** -0.5)
-    x = directions @ weights
-    now = inner((x * (sampler.sketch.apply(x) + known.product(x))).sum())
-    return bool(now >= _OUTDATED * inner((x * (images @ weights)).sum()))
 
 
 def _cautious(
@@ -350,20 +334,9 @@ def _cautious(
 
 def _with_paid_products(sampler: Sampler, plain: Separate, paid: list[Array], weight: float) -> Separate:
     """Add that `weight` of the misfit in low rank, from as many of the products at hand as memory allows."""
-    sketch, checkpoint, tree = sampler.sketch, sampler.checkpoint, sampler.tree
-    stored = tree.backend.xp.empty((tree.local_size, checkpoint.columns(KRYLOV) if checkpoint else 0))
-    if checkpoint:
-        checkpoint.read(KRYLOV, 0, stored)
-    pairs = np.hstack([*paid, stored])
-    count = min(pairs.shape[1] // 2 + sketch.columns, tree.n)
-    while count and not has_room_for_guess(sampler, count):
-        count = count * 3 // 4
-    if not count:
+    if (pairs := at_hand(sampler, paid)) is None:
         return plain
-    directions, images = (
-        np.hstack([pairs[:, side::2], each[:, :count]])[:, :count]
-        for side, each in enumerate((sketch.omega, sketch.images[0]))
-    )
+    directions, images = pairs
     term = secant_term(plain.root, directions, plain.base.matrix(directions) + weight * images)
     return replace(plain, terms=(term,)) if term else plain
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
+import numpy as np
+
 from petsc_h2.backend.base import Array
 from petsc_h2.bayes.draws import LEAST_RESERVE, MOST_BIAS, Draws
 from petsc_h2.bayes.known import KnownPrior
@@ -24,7 +26,7 @@ _FAIR_CONDITION = 1000.0  # a rough model within this needs few steps for a samp
 # The splines must seem better by this factor. They may be too stiff in a few directions, which a short run overlooks.
 _CLEARLY = 10.0
 _PRODUCTS = 48  # of their fit, which gains little from more
-_LAST_RESERVE = 64  # for a pilot, and then for a few samples or a check
+_LAST_RESERVE = 40  # for a pilot, and then for a few samples or a check
 _STREAM = 1 << 48  # keeps the load of their solve apart from a sketch
 
 
@@ -50,11 +52,14 @@ def better_model(
     return model, draws
 
 
-def turn_to_low_rank(sampler: Sampler, draws: Draws, say: Callable[[str], None]) -> bool:
-    """Release most of the reserve if low rank would do more with it than the `draws`, and say if so. Collective."""
+def turn_to_low_rank(sampler: Sampler, draws: Draws, pairs: int, say: Callable[[str], None]) -> bool:
+    """Release most of the reserve if low rank would do more with it than the `draws`, and say if so. Collective.
+
+    Low rank would start from that many `pairs`.
+    """
     if draws.bias > MOST_BIAS:
         reason = f"true samples would be {draws.bias:.0%} off"
-    elif is_within_reach(sampler, count := draws.parameters(), _LAST_RESERVE):
+    elif is_within_reach(sampler, count := draws.parameters(), pairs, _LAST_RESERVE):
         reason = f"the data fix only about {count:.0f} parameters"
     else:
         return False
@@ -63,8 +68,8 @@ def turn_to_low_rank(sampler: Sampler, draws: Draws, say: Callable[[str], None])
     return True
 
 
-def fitted_model(sampler: Sampler, known: Known) -> Model:
-    """The learned Hessian's model, after a solve with a random load. Collective."""
+def fitted_model(sampler: Sampler, known: Known, paid: list[Array]) -> Model:
+    """The learned Hessian's model, after a solve with a random load, whose products `paid` gets. Collective."""
     tree, sketch = sampler.tree, sampler.sketch
     stop = sketch.products + _PRODUCTS
     learned = LearnedHessian(known, Room(_PRODUCTS, LEAST_BATCH), Monitor(lambda line: None))
@@ -73,8 +78,12 @@ def fitted_model(sampler: Sampler, known: Known) -> Model:
         learned.observe(direction, image)
         return sketch.products < stop
 
+    def product(x: Array) -> Array:
+        paid.append(np.hstack([x, image := sketch.apply(x)]))
+        return image + known.sparse @ x
+
     b = gaussian_columns(tree, 1, sampler.settings.seed, _STREAM)[:, 0]
     b = b if known.units is None else known.units * b
-    cg = TruncatedCG(tree.communicator, lambda x: sketch.apply(x) + known.sparse @ x, b, 0.0, _PRODUCTS)
+    cg = TruncatedCG(tree.communicator, product, b, 0.0, _PRODUCTS)
     cg.run(learned.solve, None, after_step)
     return learned.selector.model()

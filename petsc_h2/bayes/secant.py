@@ -28,14 +28,24 @@ _NEGLIGIBLE = 1e-9  # half of the values of a semidefinite guess are zero, and t
 _LEAST_VALUE = -0.5  # a guess may at most halve the precision, since outdated images can show any curvature
 
 
+def nystrom_term(root: Root, directions: Array, images: Array, prior_images: Array) -> Term | None:
+    """The term with ``μ = 0``, from `images` under the misfit alone. It spares a `root` whose ``Fᵀ`` is dear.
+
+    It leaves out any negative curvature, and does not mend the root's own error. Collective.
+    """
+    tree = root.tree
+    inner, here = tree.communicator.sum, tree.backend.asarray
+    mixer = _orthonormalizer(inner(directions.T @ prior_images))
+    mixer = mixer @ inverse_root(mixer.T @ inner(directions.T @ images) @ mixer, _NEGLIGIBLE)
+    return diagonalized(tree, root.whiten(images @ here(mixer)), np.ones(mixer.shape[1])) if mixer.size else None
+
+
 def secant_term(root: Root, directions: Array, images: Array) -> Term | None:
     """The term for ``(local rows, k)`` `directions` and their `images` under the precision, or None. Collective."""
     tree = root.sweeps.tree
     inner, here = tree.communicator.sum, tree.backend.asarray
     basis = root.sqrt_transpose(directions)
-    gram = inner(basis.T @ basis)
-    scales = np.where(np.diag(gram) > 0, np.diag(gram), np.inf)[:, None] ** -0.5
-    mixer = here(scales * inverse_root(scales * gram * scales.T, _DEPENDENT))
+    mixer = here(_orthonormalizer(inner(basis.T @ basis)))
     basis = basis @ mixer
     missed = root.whiten(images) @ mixer - basis
     core = inner(basis.T @ missed)
@@ -51,3 +61,9 @@ def secant_term(root: Root, directions: Array, images: Array) -> Term | None:
     guess = diagonalized(tree, np.hstack([gained, np.sqrt(shift) * basis]), signs)
     kept = np.abs(guess.values) > _NEGLIGIBLE + _ROUNDING * np.abs(guess.values).max(initial=0.0)
     return Term(guess.vectors[:, here(kept)], np.maximum(guess.values[kept], _LEAST_VALUE)) if kept.any() else None
+
+
+def _orthonormalizer(gram: np.ndarray) -> np.ndarray:
+    """The combinations of some vectors that are orthonormal, from their `gram` matrix."""
+    scales = np.where(np.diag(gram) > 0, np.diag(gram), np.inf)[:, None] ** -0.5
+    return scales * inverse_root(scales * gram * scales.T, _DEPENDENT)

@@ -7,7 +7,6 @@ if one fits, and low rank looks like passing within the budget, refine.py takes 
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -18,14 +17,18 @@ from petsc_h2.bayes.acceptance import POSTERIOR_STEPS
 from petsc_h2.bayes.draws import MOST_BIAS, Draws, reserve_of
 from petsc_h2.bayes.known import KnownPrior
 from petsc_h2.bayes.lanczos import rough_low_rank
-from petsc_h2.bayes.refine import Hints, Outcome, SampledPrecision, has_room_for_guess, sample_precision
+from petsc_h2.bayes.paid import at_hand, has_room_for_guess, reuse
+from petsc_h2.bayes.refine import Hints, Outcome, SampledPrecision, sample_precision
 from petsc_h2.bayes.rough import better_model, fitted_model, turn_to_low_rank
 from petsc_h2.bayes.rounds import Round
 from petsc_h2.bayes.sampled_gaussian import RoughModel
+from petsc_h2.bayes.secant import nystrom_term
+from petsc_h2.compression.checkpoint import CheckpointMismatch
 from petsc_h2.compression.sampler import Sampler
 from petsc_h2.compression.settings import Settings
 from petsc_h2.compression.task import Task
 from petsc_h2.factor.pivots import NotPositiveDefinite
+from petsc_h2.factor.woodbury import Root
 from petsc_h2.model.inverter import factor_fits
 from petsc_h2.model.known import Known
 
@@ -50,65 +53,88 @@ def sample_posterior(
     hints: Hints,
 ) -> SampledPrecision | Unfactored:
     """`sample_precision`, unless it is better to make no factor. Collective."""
-    if _is_called_for(task, known, settings, hints):
-        sampler = Sampler(task, replace(settings, checkpoint=None), reserve_of(settings.max_products - hints.spent))
-        sampler.sketch.charge(hints.spent)
-        sampler.start()
+    if not _is_called_for(task, known, settings, hints):
+        return sample_precision(task, known, settings, say, units, hints)
+    sampler = Sampler(task, settings, reserve_of(settings.max_products - hints.spent))
+    sketch, reused, pairs = sampler.sketch, 0, hints.pairs
+    sketch.charge(hints.spent)
+    if _started(sampler):
         paid: list[Array] = []
+        reused = reuse(sampler, known, hints.pairs, paid)
         assert hints.points is not None
         sides = None if units is None else sampler.tree.backend.asarray(units)
         part = Known(task.partition, hints.points, known.sparse, True, is_exact=True, units=sides)
         try:
             if result := _without_factor(sampler, part, say, paid):
-                return result
+                return replace(result, reused=reused)
+            say(f"{sketch.products} products: turning to a factor, with which low rank is likely to pass")
         except NotPositiveDefinite:  # the other route has a remedy, or names the cause
-            say("turning to a factor, as the prior is not positive definite on its own")
-        pairs = np.hstack([sampler.sketch.omega[:, :0], *paid])
-        own = (pairs[:, ::2], pairs[:, 1::2] + known.product(pairs[:, ::2])) if paid else None
-        hints = replace(hints, pairs=own or hints.pairs, spent=sampler.sketch.products)
-        sampled = sample_precision(task, known, settings, say, units, hints)
-        return replace(sampled, reused=0) if own else sampled
-    return sample_precision(task, known, settings, say, units, hints)
+            say(f"{sketch.products} products: turning to a factor, as the prior is not positive definite on its own")
+        if own := at_hand(sampler, paid):
+            pairs = own[0], own[1] + known.product(own[0])
+        del paid
+    hints = replace(hints, pairs=pairs, spent=sketch.products - task.wasted())  # the next sketch counts those again
+    # Our own products have been counted as spent, and so are not counted as reused too.
+    return replace(sample_precision(task, known, settings, say, units, hints), reused=reused)
 
 
 def _is_called_for(task: Task, known: KnownPrior, settings: Settings, hints: Hints) -> bool:
-    tree, left = task.partition.tree, settings.max_products - hints.spent
-    is_resumed = settings.checkpoint is not None and tree.communicator.any(os.path.exists(settings.checkpoint))
-    if hints.points is None or known.hierarchy is not None or task.previous or task.sketch or is_resumed:
+    if hints.points is None or hints.points.shape[1] < 3 or known.hierarchy is not None or task.previous or task.sketch:
         return False
-    if not reserve_of(left) or left >= tree.n:
+    left, separator = settings.max_products - hints.spent, known.sparse.separator
+    if not reserve_of(left) or left >= task.partition.tree.n or separator < _DEAR_SEPARATOR:
         return False
-    separator = known.sparse.separator
     is_short = settings.max_products < min(_PRODUCTS_PER_ROW * separator, Settings.max_products)
-    return (hints.points.shape[1] >= 3 and separator >= _DEAR_SEPARATOR and is_short) or not factor_fits(known.sparse)
+    return is_short or not factor_fits(known.sparse, with_misfit=True)
+
+
+def _started(sampler: Sampler) -> bool:
+    """Take the first samples, and say whether a checkpoint suits this route."""
+    try:
+        sampler.start()
+    except CheckpointMismatch:  # the other route may have written it in other units, and else refuses it too
+        return False
+    return sampler.sketch.paid_columns == sampler.sketch.columns  # only a factor can use a wider sketch
 
 
 def _without_factor(sampler: Sampler, part: Known, say: Callable[[str], None], paid: list[Array]) -> Unfactored | None:
     """The result, or None if low rank on a factor is likely to pass. `paid` gets the products of low rank."""
-    sketch, known, fits = sampler.sketch, KnownPrior.of_sparse(part.sparse), factor_fits(part.sparse)
-    prior = RoughModel.of_prior(part)
+    sketch, known = sampler.sketch, KnownPrior.of_sparse(part.sparse)
+    fits, prior = factor_fits(part.sparse, with_misfit=False), RoughModel.of_prior(part)
     say(f"{sketch.products} products: with no factor, the prior has a root on {prior.base.describe()}")
-    root, is_near = rough_low_rank(sampler, known, prior.root, paid, patient=False)
-    if is_near and fits and has_room_for_guess(sampler, len(paid)):
+    root, is_near, _ = rough_low_rank(sampler, known, _guessed(sampler, known, prior.root, paid), paid, patient=False)
+    if is_near and fits and has_room_for_guess(sampler, len(root.values)):
         return None
-    low_rank = replace(prior, terms=root.terms)
-    model, draws = better_model(sampler, known, say, low_rank, lambda: RoughModel.of(fitted_model(sampler, part)))
-    if (turn_to_low_rank(sampler, draws, say) or model is low_rank) and sampler.spare_products > POSTERIOR_STEPS:
-        root, is_near = rough_low_rank(sampler, known, root, paid, patient=True)
-        if is_near and fits and has_room_for_guess(sampler, len(paid)):
+    low_rank, obstacle = replace(prior, terms=root.terms), None
+    fit: list[Array] = []  # the products of the splines, if they are tried
+    model, draws = better_model(sampler, known, say, low_rank, lambda: RoughModel.of(fitted_model(sampler, part, fit)))
+    goes_on = turn_to_low_rank(sampler, draws, len(root.values) + len(fit), say) or model is low_rank
+    if goes_on and sampler.spare_products > POSTERIOR_STEPS:
+        paid += fit
+        root = _guessed(sampler, known, prior.root, paid) if fit else root
+        root, is_near, obstacle = rough_low_rank(sampler, known, root, paid, patient=True)
+        if is_near and fits and has_room_for_guess(sampler, len(root.values)):
             return None
         model = replace(prior, terms=root.terms)
         draws = Draws(sampler, known, root)
     paid.clear()
+    fit.clear()
+    cause = sampler.budget_shortfall if fits else "a factor would not fit in memory; use more machines, or raise rtol"
     if draws.bias > MOST_BIAS:
-        sampler.reserved = POSTERIOR_STEPS
+        sampler.reserved, cause = POSTERIOR_STEPS, obstacle or sampler.budget_shortfall
         (run := Round(sampler, known, model.root)).measure()
         error, tail, correction = run.error, run.tail(), None
     else:
         (correction, tail), error = draws.correction(), draws.error
         say(f"{sketch.products} products: {correction.draws} true samples correct the variances")
-    cause = sampler.budget_shortfall if fits else "a factor would not fit in memory; use more machines, or raise rtol"
     shortfall = cause if error > sampler.settings.rtol else None
     return Unfactored(
         error=error, products=sketch.products, shortfall=shortfall, tail=tail, correction=correction, model=model
     )
+
+
+def _guessed(sampler: Sampler, known: KnownPrior, root: Root, paid: list[Array]) -> Root:
+    """The prior's `root`, with what the products at hand show of the misfit."""
+    pairs = at_hand(sampler, paid)
+    term = pairs and nystrom_term(root, *pairs, known.product(pairs[0]))
+    return root.updated(term) if term else root

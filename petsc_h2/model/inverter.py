@@ -25,13 +25,19 @@ from petsc_h2.tree.cluster import ClusterTree
 _SMALL = 5000  # so few unknowns are factored whatever work that takes for each
 # The numbers that a solve with a factor holds at its peak, as measured: for each entry of the top front, and each row.
 _PER_ENTRY, _PER_ROW = 30, 1200
+_FOR_SPARSE, _FOR_H2 = 2, 6  # multiples of that, for the ULV factor of a posterior and its selected inversion
 # Where the data inform the finest scales, two levels cost a sixth more products. A factor is then worth more work.
 _WHERE_FINE = 6.0
 
 
-def factor_fits(sparse: SparseTerm) -> bool:
-    """Whether the free memory would hold the factorization of a sparse term, and as much again. Collective."""
-    return 2 * _peak_bytes(sparse.separator, sparse.tree.n) < _room_of(sparse.tree)
+def factor_fits(sparse: SparseTerm, with_misfit: bool) -> bool:
+    """Whether the free memory would hold a posterior's factor: of a sparse term, or of that plus an H² matrix.
+
+    It is collective.
+    """
+    return (_FOR_H2 if with_misfit else _FOR_SPARSE) * _peak_bytes(sparse.separator, sparse.tree.n) < _room_of(
+        sparse.tree
+    )
 
 
 def _room_of(tree: ClusterTree) -> float:
@@ -91,7 +97,7 @@ class Inverter:
         return self._embedding.factor(parts.sparse, parts.share, parts.diagonal, parts.scales, parts.atoms)
 
     def root(self, known: Known, parts: Parts) -> TwoLevelRoot:
-        """Its coarse grid is the same on any number of ranks, and so then are the samples."""
+        """Its coarse grid is the same on any number of ranks, and so then are the samples of one model."""
         splines = self.splines(known)
         return TwoLevelRoot(splines, CoarseSpace(splines, 1), parts, 1 / self.units(known))
 

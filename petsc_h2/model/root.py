@@ -40,6 +40,7 @@ _INVERSE_ERROR = 1e-12  # of the series for 1 / p
 _SHIFTS = 0.1 / 3.0 ** np.arange(8)  # are tried in turn; each takes √3 times the terms of the last
 _LEAST_VALUE, _STEPS = 0.4, 12  # a shift serves once that many Lanczos steps find no smaller eigenvalue of F⁻¹ M F⁻ᵀ
 _DEPENDENT = 1e-7  # a spline is left out if the others give all but this share of its square
+_HELD = 1e6  # a row is taken to be held fixed if its size is this many times the geometric mean
 _GROUNDING = 1e-13  # of D, which keeps an improper prior definite in spite of rounding
 _PROBES, _LOG_ERROR = 64, 1e-5  # for the determinant of p
 _STREAM = 1 << 49  # keeps the random vectors apart from a sketch
@@ -57,13 +58,16 @@ class TwoLevelRoot:
 
     def __init__(self, splines: Splines, coarse: CoarseSpace, parts: Parts, sides: np.ndarray) -> None:
         """The coarse splines are multiplied by the `sides`, which undo any units. All of the sparse part counts."""
-        self.tree = tree = splines.tree
+        self.tree, parts = (tree := splines.tree), parts._replace(share=1.0)
         self._splines, self._coarse, self._parts = splines, coarse, parts
         self._fine = coarse.fine_atoms(parts)
         diagonal = to_host(parts.diagonal)
         self._sizes = sizes = diagonal + parts.sparse.row_sizes(sides) + to_host(coarse.lumped(parts))
         if tree.communicator.any(not (sizes > 0).all()):
             raise NotPositiveDefinite
+        # A row that a huge diagonal entry holds fixed would outweigh all else in the splines that touch it.
+        stiffness = np.log(sizes * sides**2)
+        sides = sides * (stiffness < tree.communicator.sum(stiffness.sum()) / tree.n + np.log(_HELD))
         self._sides, self._shrink = (tree.backend.asarray(each[:, None]) for each in (sides, sizes**-0.5))
 
         mass = coarse.galerkin(Parts(parts.sparse, 0.0, sizes), sides)
@@ -191,6 +195,6 @@ def _solved(factor: np.ndarray, loads: np.ndarray, trans: str = "N") -> np.ndarr
 
 def _independent(gram: np.ndarray) -> np.ndarray:
     """The columns that Cholesky's method with pivoting keeps, from the upper triangle of their Gram matrix."""
-    scales = gram.diagonal() ** -0.5
+    scales = np.where(gram.diagonal() > 0, gram.diagonal(), np.inf) ** -0.5
     _, pivots, rank, _ = dpstrf(scales[:, None] * gram * scales, tol=_DEPENDENT, overwrite_a=True)
     return np.sort(pivots[:rank] - 1)

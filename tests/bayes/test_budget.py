@@ -153,13 +153,23 @@ def test_samples_that_the_budget_cuts_short_do_not_narrow_the_error_bars(weight)
     assert 180 < post.report.products == operator.products <= 230
 
 
+def test_the_least_budget_for_samples_also_pays_for_the_splines():
+    misfit, prior, points = volume()
+    with pytest.warns(RuntimeWarning, match="true samples"):
+        post = petsc_h2.Laplace.from_operator(0.0, misfit, sp.csr_array(prior), points, max_products=224)
+    assert np.std(post.variance() / np.diag(np.linalg.inv(misfit + prior))) < 0.15
+
+
 @pytest.mark.mpi
-def test_data_that_fix_few_parameters_get_low_rank_and_not_samples():
+@pytest.mark.parametrize("budget", [300, 900])
+def test_data_that_fix_few_parameters_get_low_rank_and_not_samples(budget):
     points, rows = grid_points(10, 3), mine(1000)
     sensors = np.exp(-cdist(np.random.default_rng(0).random((200, 3)), points) / 0.15)
     misfit, prior = 1e3 * sensors.T @ sensors, sp.csr_array(grid_laplacian(10, 3) + sp.eye_array(1000) / 20)
-    post = petsc_h2.Laplace.from_operator(0.0, Counted(misfit), prior[rows], points[rows], comm=WORLD, max_products=900)
-    assert post.report.products < 400
+    post = petsc_h2.Laplace.from_operator(
+        0.0, Counted(misfit), prior[rows], points[rows], comm=WORLD, max_products=budget
+    )
+    assert post.report.products < min(budget, 330)
     assert np.allclose(whole(post.variance()), np.diag(np.linalg.inv(misfit + prior)), rtol=0.05, atol=0)
 
 

@@ -130,6 +130,8 @@ def test_a_matern_prior_needs_no_factor_of_its_precision_for_variances(uniform, 
     assert np.allclose(whole(prior.variance()), np.diag(np.linalg.inv(precision)), rtol=1e-5, atol=0)
     assert prior.logdet() == pytest.approx(np.linalg.slogdet(precision)[1], abs=1e-4)
     assert "_gaussian" not in vars(prior)
+    prior.mean += 1e6  # which is the user's copy
+    assert abs(prior.sample(1)).max() < 100
     assert np.allclose(precision @ whole(prior.covariance(7)), np.eye(N)[7], atol=1e-6)
 
 

@@ -1,8 +1,11 @@
-"""Error bars with no factor of the mesh, against dense algebra. The meshes are small, so the route is forced."""
+"""Error bars with no factor of the mesh, against dense algebra. On the small meshes, the route is forced."""
+
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.fft import dct, dctn, idctn
 from scipy.spatial.distance import cdist
 from test_budget import volume
 from test_laplace import solved
@@ -28,10 +31,10 @@ def dear(monkeypatch):
 
 
 @pytest.fixture
-def no_room(monkeypatch):
+def no_room(monkeypatch, dear):
     """A factor would not fit, and making one fails the test."""
     for module in (unfactored, laplace):
-        monkeypatch.setattr(module, "factor_fits", lambda sparse: False)
+        monkeypatch.setattr(module, "factor_fits", lambda sparse, with_misfit: False)
     monkeypatch.setattr(LearnedHessian, "tuning", Tuning(front_work=0.0))
     for factor in (FrontalFactor, Plan):
         monkeypatch.setattr(factor, "__init__", lambda *_, **__: pytest.fail("the mesh was factored"))
@@ -129,6 +132,78 @@ def test_few_data_get_a_factor_and_meet_the_tolerance(capsys):
     assert post.report.converged
     assert post.report.products < 100
     assert np.allclose(whole(post.variance()), np.diag(np.linalg.inv(misfit + PRIOR)), rtol=0.05, atol=0)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("route", ["dear", "no_room"])
+def test_a_solvers_directions_are_used_again(route, request, capsys):
+    misfit, solver = sensors(150, 1e4), petsc_h2.HessianSolver(POINTS[ROWS], comm=WORLD, recycle=300)
+    solver.solve(Counted(misfit + PRIOR), cloud(N, 1)[ROWS, 0], sp.csr_array(PRIOR[ROWS]), rtol=1e-12)
+    request.getfixturevalue(route)
+    with pytest.warns(RuntimeWarning, match="true samples") if route == "no_room" else nullcontext():
+        post = from_operator(misfit, PRIOR, 230, solver=solver, monitor=True)
+    assert WORLD.rank or "splines have" not in capsys.readouterr().out
+    assert post.report.reused > 100
+    assert route == "no_room" or post.report.products < 70
+    assert np.allclose(whole(post.variance()), np.diag(np.linalg.inv(misfit + PRIOR)), rtol=0.15, atol=0)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("has_units", [False, True])
+def test_a_checkpoint_serves_either_route(has_units, request, tmp_path):
+    units = np.where(POINTS[:, 1] < 0.5, 1e4 if has_units else 1.0, 1.0)
+    misfit, prior = (units * each * units[:, None] for each in (sensors(150, 100.0), PRIOR))
+    factored, own = (WORLD.bcast(tmp_path / name) for name in ("factored", "own"))
+    from_operator(misfit, prior, 500, checkpoint=factored)
+    request.getfixturevalue("dear")
+    assert from_operator(misfit, prior, 500, checkpoint=own).report.products > 150
+    for path in (factored, own):
+        post = from_operator(misfit, prior, 500, checkpoint=path)
+        assert post.report.converged
+        assert post.report.products < 60
+    with pytest.raises(ValueError, match="of another operator"):
+        from_operator(2 * misfit, prior, 500, checkpoint=own)
+
+
+@pytest.mark.usefixtures("no_room")
+def test_data_too_strong_for_low_rank_are_named():
+    with pytest.warns(RuntimeWarning, match="strengthen the prior"):
+        from_operator(sensors(300, 1e13), PRIOR, 500)
+
+
+def test_unknowns_that_bounds_fix_do_not_spoil_the_root(options, request):
+    misfit, prior, _ = volume()
+    tao, _ = solved(misfit, sp.csr_array(prior), POINTS, options, {"pc_type": "none"})
+    free, x = (cloud(N, 1)[:, 0] > 0.05) & (POINTS[:, 0] > 0.25), tao.getSolution()
+    lower, upper = x.copy(), x.copy()
+    lower.array[free], upper.array[free] = -1e9, 1e9
+    tao.setVariableBounds(lower, upper)
+    request.getfixturevalue("no_room")
+    with pytest.warns(RuntimeWarning, match="true samples"):
+        variance = petsc_h2.posterior(tao, max_products=500).variance()
+    errors = variance[free] / np.diag(np.linalg.inv((misfit + prior)[np.ix_(free, free)])) - 1
+    assert np.sqrt(np.mean(errors**2)) < 0.1
+    assert variance[~free].max() < 1e-10 * variance[free].min()
+
+
+@pytest.mark.slow
+def test_a_large_mesh_takes_the_route_by_itself():
+    """Both Hessians are diagonal in the cosine basis, which gives the variances."""
+    side = 28
+    basis, waves = dct(np.eye(side), norm="ortho", axis=0), 2 - 2 * np.cos(np.pi * np.arange(side) / side)
+    squares = waves[:, None, None] + waves[:, None] + waves
+    blur, root = 100 * np.exp(-2 * squares), grid_laplacian(side, 3) + sp.eye_array(side**3) / 10
+
+    def misfit(x):
+        return idctn(blur * dctn(x.reshape(blur.shape), norm="ortho"), norm="ortho").ravel()
+
+    with pytest.warns(RuntimeWarning, match="true samples"):
+        post = petsc_h2.Laplace.from_operator(0.0, misfit, root @ root, grid_points(side, 3), max_products=400)
+    assert not hasattr(post, "matrix")
+    true = np.einsum("abc,ai,bj,ck->ijk", 1 / (blur + (squares + 0.1) ** 2), *3 * [basis**2], optimize=True)
+    rms = np.sqrt(np.mean((post.variance() / true.ravel() - 1) ** 2))
+    assert rms < 0.15
+    assert 0.5 < post.report.variance_error / rms < 2
 
 
 @pytest.mark.usefixtures("no_room")
