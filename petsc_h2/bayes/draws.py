@@ -8,6 +8,11 @@ it serves as a control variate. In each row, least squares fits ``x = a x₀ + e
     v = a² v₀ + r,    with    r = mean(e²),    has the standard error    √((4 a² v₀ r + 2 r²) / N).
 
 That is at most ``v √(2 / N)``, whatever the size and the rank of the problem, and is less the better ``F`` is.
+
+The steps reach the least eigenvalues of ``T`` last. If ``F`` is far too stiff where the data say nothing, as splines
+are between strong rays, a draw can seem to have converged while most of its variance is missing. A *scout* looks for
+that. It starts from a sample ``y`` of a model that errs towards the prior ``R``, and so is rich in just those
+directions. In its Krylov space it forms ``(A⁻¹ R)^(1/2) y``, which is a true sample if ``y`` is one of the prior.
 """
 
 from __future__ import annotations
@@ -41,9 +46,13 @@ _FIRST_STEPS, _MOST_STEPS = 8, 64  # of the pilot
 _PILOT_SHARE = 0.1  # of the products, at most
 # A draw has enough steps once its error is this share of what x₀ does not explain of it. Its bias is about the square.
 _TRUNCATION = 0.2
-_HARMLESS_BIAS = 0.25  # an estimate below this is mostly noise, and a variance is not raised for it
+# An estimate of the bias below this is mostly noise, and is not made up for. One of twice this is made up for in full.
+_HARMLESS_BIAS = 0.25
 _LEAST_VALUE = 1e-15  # of the largest Ritz value; a smaller one is rounding error
+_UNRESOLVED = 0.1  # no scout is sent if the pilot's least Ritz value stands for less than this share of the spectrum
+_BEYOND_NOISE = 10.0  # negative curvature is real if it is this many times the asymmetry of the products
 _STREAM = 1 << 47  # keeps the draws apart from a sketch of the same seed
+_INDEFINITE = f"products show that the Hessian is not positive definite to working precision; {NOT_A_MINIMUM}"
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -71,7 +80,8 @@ class Correction:
 
     def variance(self, rough: np.ndarray) -> np.ndarray:
         """The true variances, from the `rough` ones. They are raised by what too few steps have left out."""
-        return (1 + max(self.bias - _HARMLESS_BIAS, 0.0)) * (self.gain * rough + self.rest)
+        missing = np.clip(2 * (self.bias - _HARMLESS_BIAS), 0.0, min(self.bias, MOST_BIAS))
+        return (self.gain * rough + self.rest) / (1 - missing)
 
     def error(self, communicator: Communicator, rough: np.ndarray) -> float:
         """Their relative error, in the root mean square. Collective."""
@@ -83,13 +93,18 @@ class Correction:
 class Draws:
     """The draws for one factor. The first is a *pilot*, which rates the factor and finds how many steps a draw needs.
 
-    Making one spends a few products on the pilot. All methods are collective.
+    Making one spends a few products on the pilot. A `root` that may be too stiff needs a `wider` one, from which the
+    scout starts. All methods are collective.
     """
 
-    def __init__(self, sampler: Sampler, known: KnownPrior, root: Root) -> None:
-        self._sampler, self._known, self._root, self._tree = sampler, known, root, sampler.tree
+    def __init__(self, sampler: Sampler, known: KnownPrior, root: Root, wider: Root | None = None) -> None:
+        self._sampler, self._known, self._root, self._wider, self._tree = sampler, known, root, wider, sampler.tree
         self._pilot = self._runs(gaussian_columns(self._tree, 1, sampler.settings.seed, _STREAM), _MOST_STEPS)[0]
+        self._hidden = 0.0  # the share of the variance that the scout has found
         self._advance([self._pilot], _FIRST_STEPS)
+        core = self._pilot.hessenberg[:-1]
+        if -_spectrum(self._pilot)[0][0] > _BEYOND_NOISE * (abs(core - core.T) + _LEAST_VALUE * abs(core)).sum():
+            raise np.linalg.LinAlgError(_INDEFINITE)
 
     @property
     def error(self) -> float:
@@ -103,24 +118,47 @@ class Draws:
     @property
     def condition(self) -> float:
         """About the condition number of ``T``. Its least eigenvalue shows last, and is seldom above 1."""
-        alphas, betas = self._pilot.tridiagonal
-        ritz = scipy.linalg.eigvalsh_tridiagonal(alphas, betas[:-1])
+        ritz = _spectrum(self._pilot)[0]
         return float(ritz[-1] / np.clip(ritz[0], _LEAST_VALUE, 1.0))
 
     @property
     def bias(self) -> float:
         """The share by which the steps that the budget allows are likely to leave a variance too small."""
-        return self._plan[1]
+        return self._plan[1] + (1 - self._plan[1]) * self._hidden
+
+    def scout(self) -> None:
+        """Add to `bias` the variance that lies below the pilot's reach, for as many products as the pilot took."""
+        tree, root, inner, here = self._tree, self._root, self._tree.communicator.sum, self._tree.backend.asarray
+        if self._wider is None or self.bias > MOST_BIAS or (pilot := self._pilot).exhausted:
+            return
+        ritz, vectors = _spectrum(pilot)
+        if vectors[0, 0] ** 2 < _UNRESOLVED:
+            return
+        start = root.sqrt_transpose(self._wider.inv_sqrt(gaussian_columns(tree, 1, _STREAM + 1)))
+        self._advance(runs := self._runs(start, pilot.steps), pilot.steps)
+        values, rotation = _spectrum(runs[0])
+        values = np.maximum(values, _LEAST_VALUE * values[-1])
+        # These Ritz vectors are orthonormal under A, so the matrix of R between them is that of A⁻¹ R.
+        basis = root.inv_sqrt(runs[0].basis[:, :-1] @ here(rotation / np.sqrt(values)))
+        shares, axes = np.linalg.eigh(inner(basis.T @ self._known.product(basis)))
+        y = np.sqrt(inner(np.square(start).sum()) * values) * rotation[0]
+        whole = axes @ (np.sqrt(np.maximum(shares, 0.0)) * (y @ axes))
+        # A draw treats all smaller eigenvalues as if they were the pilot's least.
+        reached = whole * np.sqrt(np.minimum(values / ritz[0], 1.0))
+        draws = np.hstack([basis @ here(np.column_stack([whole, reached])), self._pilot_draw()])
+        of_whole, of_reached, of_pilot = inner(np.square(draws / self._deviations).sum(axis=0))
+        missed = max(of_whole - of_reached, 0.0)
+        self._hidden = float(missed / (missed + of_pilot))
 
     def parameters(self) -> float:
         """About how many the data fix, for one product: with the misfit ``B``, that is the mean of ``xᵀ B x``."""
-        x = self._root.inv_sqrt(self._applied(self._pilot, _inverse_root))
-        return self._tree.n * float(self._tree.communicator.sum((x * self._sampler.sketch.apply(x)).sum()))
+        x = self._pilot_draw()
+        return float(self._tree.communicator.sum((x * self._sampler.sketch.apply(x)).sum()))
 
     def correction(self) -> tuple[Correction, Tail]:
         """Spend the rest of the budget on draws."""
         tree, root = self._tree, self._root
-        steps, bias, logdet_bias = self._plan
+        steps, _, logdet_bias = self._plan
         count = min(self._left // steps, _MOST_DRAWS)
         sums, logs, starts, changes = np.zeros((3, tree.local_size)), [], [], []
         block = _BLOCK
@@ -139,7 +177,7 @@ class Draws:
                 starts.append(z)
                 changes.append(sizes * np.hstack([self._applied(run, np.reciprocal) for run in runs]) - z)
         slope = sums[1] / sums[0]
-        correction = Correction(slope**2, np.maximum(sums[2] - slope * sums[1], 0.0) / count, count, bias)
+        correction = Correction(slope**2, np.maximum(sums[2] - slope * sums[1], 0.0) / count, count, self.bias)
         probes = np.hstack(starts)
         error = float(np.sqrt(np.var(logs, ddof=1) / count + logdet_bias**2))
         return correction, Tail(float(np.mean(logs)), error, (probes / probes.shape[1], np.hstack(changes)))
@@ -158,12 +196,10 @@ class Draws:
         """How many steps a draw is to take, and the bias that they leave in a variance and in the determinant."""
         tree, root, pilot = self._tree, self._root, self._pilot
         inner = tree.communicator.sum
-        free = root.inv_sqrt(gaussian_columns(tree, _BLOCK, _STREAM))
-        deviations = np.sqrt(np.square(free).mean(axis=1, keepdims=True))  # so that all rows count alike
         longest = min(_PILOT_SHARE * self._left, _MOST_STEPS)
         while True:
             stages = [pilot.basis[:, :1], *(self._applied(pilot, _inverse_root, k + 1) for k in range(pilot.steps))]
-            draws = root.inv_sqrt(np.hstack(stages)) / deviations
+            draws = root.inv_sqrt(np.hstack(stages)) / self._deviations
             gram = inner(draws.T @ draws)
             errors = np.diag(gram) - 2 * gram[-1] + gram[-1, -1]
             enough = errors[1:] <= _TRUNCATION**2 * max(gram[-1, -1] - gram[0, -1] ** 2 / gram[0, 0], 0.0)
@@ -176,6 +212,15 @@ class Draws:
         logs = [_function_of(pilot, np.log, k)[0] for k in (seen, pilot.steps)]
         bias = abs(gram[seen, seen] / gram[-1, -1] - 1) + errors[seen] / gram[-1, -1]
         return steps, float(bias), tree.n * abs(logs[0] - logs[1])
+
+    @cached_property
+    def _deviations(self) -> Array:
+        """About those of the rough Gaussian. Draws are divided by them, so that all rows count alike."""
+        free = self._root.inv_sqrt(gaussian_columns(self._tree, _BLOCK, _STREAM))
+        return np.sqrt(np.square(free).mean(axis=1, keepdims=True))
+
+    def _pilot_draw(self) -> Array:
+        return self._tree.n**0.5 * self._root.inv_sqrt(self._applied(self._pilot, _inverse_root))
 
     def _runs(self, starts: Array, steps: int) -> list[Lanczos]:
         return [Lanczos(self._tree.communicator, starts[:, j : j + 1], steps) for j in range(starts.shape[1])]
@@ -194,17 +239,21 @@ class Draws:
         return run.basis[:, : len(weights)] @ self._tree.backend.asarray(weights[:, None])
 
 
+def _spectrum(run: Lanczos, steps: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and vectors of the tridiagonal matrix, after that many `steps` or all of them."""
+    alphas, betas = (each[:steps] for each in run.tridiagonal)
+    return scipy.linalg.eigh_tridiagonal(alphas, betas[:-1])
+
+
 def _function_of(run: Lanczos, function: Function, steps: int | None = None) -> np.ndarray:
     """The first column of a function of the tridiagonal matrix, after that many `steps` or all of them.
 
     The next Lanczos vector costs no product, so it joins with a guess at its entry: the last pivot is to repeat.
     """
     alphas, betas = (each[:steps] for each in run.tridiagonal)
-    ritz, vectors = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1])
+    ritz, vectors = _spectrum(run, steps)
     if not ritz[0] > _LEAST_VALUE * ritz[-1]:
-        raise np.linalg.LinAlgError(
-            f"products show that the Hessian is not positive definite to working precision; {NOT_A_MINIMUM}"
-        )
+        raise np.linalg.LinAlgError(_INDEFINITE)
     pivot = 1 / (vectors[-1] ** 2 / ritz).sum()
     values, vectors = scipy.linalg.eigh_tridiagonal([*alphas, pivot + betas[-1] ** 2 / pivot], betas)
     return vectors @ (vectors[0] * function(np.maximum(values, _LEAST_VALUE * ritz[0])))

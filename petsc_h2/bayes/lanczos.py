@@ -207,6 +207,9 @@ class _Round(Round):
         values, vectors = scipy.linalg.eigh_tridiagonal(diagonal[:count], betas[: count - 1])
         if not (values > -1).all():
             raise _Abandoned("the precision is singular to rounding")
+        # If the steps were cut short, the border can leave one value so near to −1 that variances would far exceed the
+        # prior's. No product has shown that, so it may at most halve the precision.
+        values = np.maximum(values, (min(self.ritz_values()[0], 0.0) - 1) / 2)
         return Term(self._lanczos.basis[:, :count] @ self._tree.backend.asarray(vectors), values)
 
     def _missed(self, vector: Array) -> Array:

@@ -426,8 +426,8 @@ class Laplace:
         if (found := gaussian.plus(change, tail)) is None:
             raise np.linalg.LinAlgError(f"with factor {factor:g}, the precision is not positive definite; {remedy}")
         (gaussian, tail), error = found, report.error / min(factor, 1.0)
-        if tail.probes is None:
-            tail = replace(tail, error=tail.error / min(factor, 1.0))
+        if tail.probes is None and factor != 1:  # nothing shows how the tail moves, and a rough model's moves far
+            tail = replace(tail, error=tail.error / min(factor, 1.0) if report.error < 1 else np.inf)
         report = LaplaceReport(error, error <= self._rtol, 0, report.products + report.reused, 0, tail.error, error)
         other = Laplace.__new__(Laplace)
         other._hold(gaussian, matrix, report)

@@ -45,7 +45,7 @@ def better_model(
     sketch, draws = sampler.sketch, Draws(sampler, known, model.root)
     say(f"{sketch.products} products: the rough model has the condition number {draws.condition:.3g}")
     if draws.condition > _FAIR_CONDITION and sampler.spare_products + sampler.reserved > _PRODUCTS + LEAST_RESERVE:
-        rival = Draws(sampler, known, (fitted := fit()).root)
+        rival = Draws(sampler, known, (fitted := fit()).root, wider=model.root)
         say(f"{sketch.products} products: fitted splines have the condition number {rival.condition:.3g}")
         if _CLEARLY * rival.condition < draws.condition:
             return fitted, rival
@@ -57,12 +57,13 @@ def turn_to_low_rank(sampler: Sampler, draws: Draws, pairs: int, say: Callable[[
 
     Low rank would start from that many `pairs`.
     """
-    if draws.bias > MOST_BIAS:
-        reason = f"true samples would be {draws.bias:.0%} off"
-    elif is_within_reach(sampler, count := draws.parameters(), pairs, _LAST_RESERVE):
+    if draws.bias <= MOST_BIAS and is_within_reach(sampler, count := draws.parameters(), pairs, _LAST_RESERVE):
         reason = f"the data fix only about {count:.0f} parameters"
     else:
-        return False
+        draws.scout()
+        if draws.bias <= MOST_BIAS:
+            return False
+        reason = f"true samples would be {draws.bias:.0%} off"
     say(f"{sampler.sketch.products} products: {reason}, so low rank goes on")
     sampler.reserved = _LAST_RESERVE
     return True

@@ -1,5 +1,7 @@
 """What a posterior has not learned: error bars on a budget, and the tail of the determinant."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,7 +9,7 @@ from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
 import petsc_h2
-from petsc_h2.bayes import refine
+from petsc_h2.bayes import refine, unfactored
 from support import WORLD, Counted, compress, covariance, entries, grid_laplacian, grid_points, mine, shell, whole
 
 SIDE = 26
@@ -151,6 +153,54 @@ def test_samples_that_the_budget_cuts_short_do_not_narrow_the_error_bars(weight)
         post = petsc_h2.Laplace.from_operator(0.0, operator, prior[rows], points[rows], comm=WORLD, max_products=230)
     assert np.median(whole(post.variance()) / np.diag(np.linalg.inv(misfit + prior))) > 0.85
     assert 180 < post.report.products == operator.products <= 230
+
+
+def crosswell(count, noise, side=12):
+    """Random rays through a cube under a smooth prior. Splines take them for data everywhere, and are far too stiff."""
+    ends = np.random.default_rng(0).random((2, count, 1, 3))
+    ends[0, ..., 0], ends[1, ..., 0] = 0.0, 1.0
+    t = (np.arange(100)[:, None] + 0.5) / 100
+    cells = ((ends[0] + t * (ends[1] - ends[0])) * side).astype(int) @ [1, side, side**2]
+    where = np.repeat(np.arange(count), len(t)), cells.ravel()
+    jacobian = sp.csr_array((np.full(cells.size, 0.01 / noise), where), shape=(count, side**3))
+    root = grid_laplacian(side, 3) + sp.eye_array(side**3) / 3
+    return (jacobian.T @ jacobian).toarray(), sp.csr_array(root @ root / 12), grid_points(side, 3)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("factored", [True, False])
+@pytest.mark.parametrize(("count", "noise", "most"), [(250, 1e-3, 1.2), (500, 1e-4, 2.5)])
+def test_stiff_splines_do_not_narrow_the_error_bars(monkeypatch, factored, count, noise, most):
+    if not factored:
+        monkeypatch.setattr(unfactored, "_DEAR_SEPARATOR", 1)
+    misfit, prior, points = crosswell(count, noise)
+    rows = mine(len(points))
+    with warnings.catch_warnings(action="ignore"):
+        post = petsc_h2.Laplace.from_operator(
+            0.0, Counted(misfit), prior[rows], points[rows], comm=WORLD, max_products=400
+        )
+    found = whole(post.variance()) / np.diag(np.linalg.inv(misfit + prior))
+    assert np.quantile(found, 0.01) > 0.8
+    assert np.quantile(found, 0.99) < most
+
+
+@pytest.mark.parametrize("budget", [40, 60])
+def test_low_rank_that_is_cut_short_stays_below_the_variance_of_the_prior(budget):
+    misfit, prior, points = crosswell(500, 1e-3)
+    with pytest.warns(RuntimeWarning, match="budget"):
+        post = petsc_h2.Laplace.from_operator(0.0, misfit, prior, points, max_products=budget)
+    assert (post.variance() < np.diag(np.linalg.inv(prior.toarray()))).all()
+
+
+@pytest.mark.mpi
+def test_negative_curvature_that_the_splines_bring_out_is_refused():
+    misfit, prior, points = volume()
+    dents, rows = [9, 59, 509], mine(1000)
+    misfit[dents, dents] -= 3 / np.diag(np.linalg.inv(misfit + prior))[dents]
+    with pytest.raises(ValueError, match="not positive definite"):
+        petsc_h2.Laplace.from_operator(
+            0.0, Counted(misfit), sp.csr_array(prior[rows]), points[rows], comm=WORLD, max_products=240
+        )
 
 
 def test_the_least_budget_for_samples_also_pays_for_the_splines():

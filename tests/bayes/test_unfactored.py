@@ -115,6 +115,7 @@ def test_resolution_and_other_weights_are_those_of_the_rough_model():
     assert not hasattr(post, "matrix")
     with pytest.warns(RuntimeWarning, match="least weight"):
         same, stronger = post.reweighted(1.0), post.reweighted(10.0)
+    assert (same.report.logdet_error, stronger.report.logdet_error) == (post.report.logdet_error, np.inf)
     rough = entries(same.matrix)
     with pytest.warns(RuntimeWarning, match="resolution of a rough model"):
         resolution = whole(post.resolution())
