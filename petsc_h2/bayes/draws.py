@@ -46,13 +46,16 @@ _FIRST_STEPS, _MOST_STEPS = 8, 64  # of the pilot
 _PILOT_SHARE = 0.1  # of the products, at most
 # A draw has enough steps once its error is this share of what x₀ does not explain of it. Its bias is about the square.
 _TRUNCATION = 0.2
-# An estimate of the bias below this is mostly noise, and is not made up for. One of twice this is made up for in full.
-_HARMLESS_BIAS = 0.25
+_REACHED = 2.0  # a draw whose least Ritz value is above this rests on a guess, which is erratic across a gap
 _LEAST_VALUE = 1e-15  # of the largest Ritz value; a smaller one is rounding error
 _UNRESOLVED = 0.1  # no scout is sent if the pilot's least Ritz value stands for less than this share of the spectrum
 _BEYOND_NOISE = 10.0  # negative curvature is real if it is this many times the asymmetry of the products
 _STREAM = 1 << 47  # keeps the draws apart from a sketch of the same seed
-_INDEFINITE = f"products show that the Hessian is not positive definite to working precision; {NOT_A_MINIMUM}"
+_INDEFINITE = f"products show that the Hessian is not positive definite; {NOT_A_MINIMUM}"
+_DROWNED = (
+    "the Hessian is not positive definite to within the noise or the rounding of its products; make them more exact, "
+    "or strengthen the prior"
+)
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -79,13 +82,12 @@ class Correction:
     bias: float
 
     def variance(self, rough: np.ndarray) -> np.ndarray:
-        """The true variances, from the `rough` ones. They are raised by what too few steps have left out."""
-        missing = np.clip(2 * (self.bias - _HARMLESS_BIAS), 0.0, min(self.bias, MOST_BIAS))
-        return (self.gain * rough + self.rest) / (1 - missing)
+        """The true variances, from the `rough` ones."""
+        return self.gain * rough + self.rest
 
     def error(self, communicator: Communicator, rough: np.ndarray) -> float:
         """Their relative error, in the root mean square. Collective."""
-        explained = 1 - self.rest / (self.gain * rough + self.rest)
+        explained = 1 - self.rest / self.variance(rough)
         noise = communicator.sum((1 - explained**2).sum()) / communicator.sum(len(rough))
         return float(np.sqrt(2 * noise / self.draws + self.bias**2))
 
@@ -102,8 +104,7 @@ class Draws:
         self._pilot = self._runs(gaussian_columns(self._tree, 1, sampler.settings.seed, _STREAM), _MOST_STEPS)[0]
         self._hidden = 0.0  # the share of the variance that the scout has found
         self._advance([self._pilot], _FIRST_STEPS)
-        core = self._pilot.hessenberg[:-1]
-        if -_spectrum(self._pilot)[0][0] > _BEYOND_NOISE * (abs(core - core.T) + _LEAST_VALUE * abs(core)).sum():
+        if _is_indefinite(self._pilot):
             raise np.linalg.LinAlgError(_INDEFINITE)
 
     @property
@@ -126,6 +127,11 @@ class Draws:
         """The share by which the steps that the budget allows are likely to leave a variance too small."""
         return self._plan[1] + (1 - self._plan[1]) * self._hidden
 
+    @property
+    def stiffness(self) -> float:
+        """About how many times larger the true variances are than the rough ones, on average."""
+        return float(self._tree.communicator.sum(np.square(self._pilot_draw() / self._deviations).sum())) / self._tree.n
+
     def scout(self) -> None:
         """Add to `bias` the variance that lies below the pilot's reach, for as many products as the pilot took."""
         tree, root, inner, here = self._tree, self._root, self._tree.communicator.sum, self._tree.backend.asarray
@@ -134,7 +140,9 @@ class Draws:
         ritz, vectors = _spectrum(pilot)
         if vectors[0, 0] ** 2 < _UNRESOLVED:
             return
-        start = root.sqrt_transpose(self._wider.inv_sqrt(gaussian_columns(tree, 1, _STREAM + 1)))
+        start = root.sqrt_transpose(
+            self._wider.inv_sqrt(gaussian_columns(tree, 1, self._sampler.settings.seed, _STREAM + 1))
+        )
         self._advance(runs := self._runs(start, pilot.steps), pilot.steps)
         values, rotation = _spectrum(runs[0])
         values = np.maximum(values, _LEAST_VALUE * values[-1])
@@ -161,6 +169,9 @@ class Draws:
         steps, _, logdet_bias = self._plan
         count = min(self._left // steps, _MOST_DRAWS)
         sums, logs, starts, changes = np.zeros((3, tree.local_size)), [], [], []
+        # Across a gap in the spectrum, the guess of a short run can fall far below all that the pilot has seen.
+        least = _spectrum(self._pilot)[0][0] if 2 * steps <= self._pilot.steps else 0.0
+        inverse_root, log, inverse = (_floored(each, least) for each in (_inverse_root, np.log, np.reciprocal))
         block = _BLOCK
         while block > 1 and not self._sampler.has_room_for(block * (steps + _WORK) + 4 * _PROBES):
             block //= 2
@@ -169,13 +180,13 @@ class Draws:
             self._advance(runs := self._runs(z, steps), steps)
             squares = tree.communicator.sum(np.square(z).sum(axis=0))
             sizes = tree.backend.asarray(np.sqrt(squares))
-            true = root.inv_sqrt(sizes * np.hstack([self._applied(run, _inverse_root) for run in runs]))
+            true = root.inv_sqrt(sizes * np.hstack([self._applied(run, inverse_root) for run in runs]))
             rough = root.inv_sqrt(z)
             sums += [to_host(each.sum(axis=1)) for each in (rough * rough, rough * true, true * true)]
-            logs += [tree.n * _function_of(run, np.log)[0] for run in runs]
+            logs += [tree.n * _function_of(run, log)[0] for run in runs]
             if first < _PROBES:
                 starts.append(z)
-                changes.append(sizes * np.hstack([self._applied(run, np.reciprocal) for run in runs]) - z)
+                changes.append(sizes * np.hstack([self._applied(run, inverse) for run in runs]) - z)
         slope = sums[1] / sums[0]
         correction = Correction(slope**2, np.maximum(sums[2] - slope * sums[1], 0.0) / count, count, self.bias)
         probes = np.hstack(starts)
@@ -203,15 +214,18 @@ class Draws:
             gram = inner(draws.T @ draws)
             errors = np.diag(gram) - 2 * gram[-1] + gram[-1, -1]
             enough = errors[1:] <= _TRUNCATION**2 * max(gram[-1, -1] - gram[0, -1] ** 2 / gram[0, 0], 0.0)
-            steps = 1 + int(np.argmax([*enough[:-1], True]))
-            if 2 * steps <= pilot.steps or pilot.steps >= longest or pilot.exhausted:
+            # Where the data say nothing, T is at most about 1. A run that is still above that only seems to be done.
+            least = np.array([_spectrum(pilot, k + 1)[0][0] for k in range(pilot.steps)])
+            least /= max(least[-1], 1.0) if pilot.exhausted else 1.0
+            steps, unreached = 1 + int(np.argmax([*(enough & (least < _REACHED))[:-1], True])), 1 - 1 / least[-1]
+            if (2 * steps <= pilot.steps and unreached < _TRUNCATION) or pilot.steps >= longest or pilot.exhausted:
                 break
             self._advance([pilot], 1)
         steps = max(min(steps, self._left // _LEAST_DRAWS), 1)
         seen = steps if pilot.exhausted else min(steps, pilot.steps // 2)  # it can judge only a far shorter run
         logs = [_function_of(pilot, np.log, k)[0] for k in (seen, pilot.steps)]
         bias = abs(gram[seen, seen] / gram[-1, -1] - 1) + errors[seen] / gram[-1, -1]
-        return steps, float(bias), tree.n * abs(logs[0] - logs[1])
+        return steps, float(max(bias, unreached, 1 - _REACHED / least[steps - 1])), tree.n * abs(logs[0] - logs[1])
 
     @cached_property
     def _deviations(self) -> Array:
@@ -245,6 +259,12 @@ def _spectrum(run: Lanczos, steps: int | None = None) -> tuple[np.ndarray, np.nd
     return scipy.linalg.eigh_tridiagonal(alphas, betas[:-1])
 
 
+def _is_indefinite(run: Lanczos) -> bool:
+    """Whether it shows more negative curvature than noisy products or rounding can explain."""
+    core = run.hessenberg[:-1]
+    return bool(-_spectrum(run)[0][0] > _BEYOND_NOISE * (abs(core - core.T) + _LEAST_VALUE * abs(core)).sum())
+
+
 def _function_of(run: Lanczos, function: Function, steps: int | None = None) -> np.ndarray:
     """The first column of a function of the tridiagonal matrix, after that many `steps` or all of them.
 
@@ -253,10 +273,14 @@ def _function_of(run: Lanczos, function: Function, steps: int | None = None) -> 
     alphas, betas = (each[:steps] for each in run.tridiagonal)
     ritz, vectors = _spectrum(run, steps)
     if not ritz[0] > _LEAST_VALUE * ritz[-1]:
-        raise np.linalg.LinAlgError(_INDEFINITE)
+        raise np.linalg.LinAlgError(_INDEFINITE if _is_indefinite(run) else _DROWNED)
     pivot = 1 / (vectors[-1] ** 2 / ritz).sum()
     values, vectors = scipy.linalg.eigh_tridiagonal([*alphas, pivot + betas[-1] ** 2 / pivot], betas)
     return vectors @ (vectors[0] * function(np.maximum(values, _LEAST_VALUE * ritz[0])))
+
+
+def _floored(function: Function, least: float) -> Function:
+    return lambda values: function(np.maximum(values, least))
 
 
 def _inverse_root(values: np.ndarray) -> np.ndarray:

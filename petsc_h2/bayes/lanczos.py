@@ -53,7 +53,8 @@ _HIERARCHY_PRODUCTS, _AT_RTOL, _ORDER = (130, 450, 1000), 0.05, 3
 _FAIR_LEVEL = 100.0  # the error from which about ten steps make a true sample
 _ROUGH_LEVEL = 3.0  # a root with no factor errs by up to about 2 on its own, in too many directions for low rank
 _MOST_OVER_HIERARCHY = 2  # whatever the forecast, an attempt ends once it has cost this many hierarchical fits
-_NO_ROOM = "more Lanczos vectors would not fit in memory; use more machines, or free some memory"
+_FULL = "more Lanczos vectors would not fit in memory"
+_NO_ROOM = f"{_FULL}; use more machines, or free some memory"
 
 
 class _Abandoned(Exception):
@@ -174,14 +175,14 @@ class _Round(Round):
 
     def step(self) -> None:
         if not self.has_room():
-            raise _Abandoned("more Lanczos vectors would not fit in memory")
+            raise _Abandoned(_FULL)
         super().step()
         alphas, betas = self._lanczos.tridiagonal
         self._pivots.append(1 + alphas[-1] - (betas[-2] ** 2 / self._pivots[-1] if self._pivots else 0.0))
         if max(alphas[-1], betas[-1]) > _LARGEST_VALUE * self._rtol:
             raise _Abandoned("the prior is too weak beside the data for Woodbury's formula")
         if self._pivots[-1] * _LARGEST_VALUE * self._rtol < 1:
-            raise _Abandoned("the precision seems not to be positive definite")
+            raise _Abandoned("the precision seems not to be positive definite, or the products are noisy")
         self.least_level = min(self.least_level, self.level())
 
     def level(self) -> float:
@@ -200,7 +201,7 @@ class _Round(Round):
         return bool(np.abs(core - core.T).max() <= max(SOLVER_ASYMMETRY_LIMIT * np.abs(core).max(), self._rtol))
 
     def term(self) -> Term:
-        """The term that reproduces ``E`` on the Lanczos vectors."""
+        """The term that reproduces ``E`` on the Lanczos vectors, unless that would inflate the variances."""
         alphas, betas = self._lanczos.tridiagonal
         count = self.steps + (not self._lanczos.exhausted)
         diagonal = [*alphas, betas[-1] ** 2 / self._pivots[-1]]
@@ -274,7 +275,9 @@ class _Forecast:
     def _has_choice(self) -> bool:
         """Whether the budget still allows the least hierarchical fit; or with no `dim`, splines and samples."""
         sampler = self._sampler
-        least = _HIERARCHY_PRODUCTS[0] if self._dim else min(_HIERARCHY_PRODUCTS[0], sampler.reserved // 2)
+        least = _HIERARCHY_PRODUCTS[0]
+        if self._dim is None and sampler.reserved > POSTERIOR_STEPS:  # the reserve pays for the samples
+            least = min(least, sampler.reserved // 2)
         return sampler.spare_products >= min(least, sampler.tree.n)
 
     def products_left(self, run: _Round, aim: float) -> float:

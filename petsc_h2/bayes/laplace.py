@@ -197,7 +197,7 @@ class Laplace:
             solver: The `HessianSolver` that found the mean. Low rank then starts from the products that it has kept.
             rtol: The bound on the relative error of every variance.
             max_products: The most products of the misfit to spend, or None for 4096. If they will not meet `rtol`,
-                the last of them buy true samples, which correct `variance` to within ``report.variance_error``.
+                the last of them buy true samples, which correct `variance` to about ``report.variance_error``.
             seed: The seed of the random sketch.
             comm: The ranks that share the rows. None means those of a Mat, or else a program of one process.
             monitor: Whether to print a line after each fit.
@@ -615,7 +615,7 @@ def laplace_of_sampled(
         laplace._variance = tree.to_user(correction.variance(rough))
         error = math.hypot(correction.error(tree.communicator, rough), gaussian.variance_error)
         laplace.report = replace(report, variance_error=error)
-        also = f", so only variance() is corrected by true samples, to about {error:.0%}"
+        also = f", so only variance() is corrected by true samples, to about {max(error, 0.01):.0%}"
     if sampled.shortfall:
         message = f"the posterior stopped at error {sampled.error:.1e}, above rtol {rtol:g}{also}: {sampled.shortfall}"
         warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -22,14 +22,25 @@ def has_room_for_guess(sampler: Sampler, pairs: int) -> bool:
     return sampler.has_room_for(_COPIES_IN_GUESS * pairs)
 
 
-def reuse(sampler: Sampler, known: KnownPrior, pairs: tuple[Array, Array] | None, paid: list[Array]) -> int:
-    """Add a solver's `pairs`, which are of the whole precision, if they still hold. Return their count. Collective."""
-    count = pairs[0].shape[1] if pairs else 0
-    if not (pairs and has_room_for_guess(sampler, count) and _still_hold(sampler, known, *pairs)):
-        return 0
-    directions, images = pairs
-    paid.append(np.stack([directions, images - known.product(directions)], axis=2).reshape(-1, 2 * count))
-    return count
+def joined(directions: Array, images: Array) -> Array:
+    """Their block."""
+    return np.stack([directions, images], axis=2).reshape(len(directions), 2 * directions.shape[1])
+
+
+def parted(block: Array) -> tuple[Array, Array]:
+    """Its directions and their images."""
+    return block[:, ::2], block[:, 1::2]
+
+
+def count_of(paid: list[Array]) -> int:
+    return sum(block.shape[1] for block in paid) // 2
+
+
+def reusable(sampler: Sampler, known: KnownPrior, pairs: tuple[Array, Array] | None) -> list[Array]:
+    """A solver's `pairs`, which are of the whole precision, as a list that is empty unless they hold. Collective."""
+    if not (pairs and has_room_for_guess(sampler, pairs[0].shape[1]) and _still_hold(sampler, known, *pairs)):
+        return []
+    return [joined(pairs[0], pairs[1] - known.product(pairs[0]))]
 
 
 def at_hand(sampler: Sampler, paid: list[Array]) -> tuple[Array, Array] | None:
@@ -43,8 +54,8 @@ def at_hand(sampler: Sampler, paid: list[Array]) -> tuple[Array, Array] | None:
     while count and not has_room_for_guess(sampler, count):
         count = count * 3 // 4
     directions, images = (
-        np.hstack([pairs[:, side::2], each[:, :count]])[:, :count]
-        for side, each in enumerate((sketch.omega, sketch.images[0]))
+        np.hstack([ours, sketched[:, :count]])[:, :count]
+        for ours, sketched in zip(parted(pairs), (sketch.omega, sketch.images[0]), strict=True)
     )
     return (directions, images) if count else None
 

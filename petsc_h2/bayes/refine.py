@@ -23,7 +23,7 @@ from petsc_h2.bayes.acceptance import POSTERIOR_STEPS, PosteriorAcceptance
 from petsc_h2.bayes.draws import LEAST_RESERVE, MOST_BIAS, Correction, Draws, reserve_of
 from petsc_h2.bayes.known import KnownPrior, scaled_operator
 from petsc_h2.bayes.lanczos import low_rank_posterior, with_rest_of_budget
-from petsc_h2.bayes.paid import at_hand, reuse
+from petsc_h2.bayes.paid import at_hand, count_of, joined, parted, reusable
 from petsc_h2.bayes.rough import better_model, fitted_model, turn_to_low_rank
 from petsc_h2.bayes.rounds import Round, Tail
 from petsc_h2.bayes.secant import secant_term
@@ -67,12 +67,14 @@ class Hints:
         pairs: directions and their images under the whole precision, or under one near it, each ``(local rows, k)``.
         spent: the products of the budget that the caller has used already.
         tolerance: the absolute error in the 2-norm at which a hierarchical fit is likely to pass, if that is known.
+        paid: the caller's own products of this very misfit, in the form of paid.py.
     """
 
     points: np.ndarray | None
     pairs: tuple[Array, Array] | None = None
     spent: int = 0
     tolerance: float = np.inf
+    paid: tuple[Array, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -152,8 +154,10 @@ def sample_precision(
         subtracted=task.subtracted and scaled_operator(task.subtracted, shrink),
     )
     pairs = hints.pairs and (hints.pairs[0] / shrink[:, None], hints.pairs[1] * shrink[:, None])
+    paid = tuple(joined(x / shrink[:, None], y * shrink[:, None]) for x, y in map(parted, hints.paid))
     try:
-        return replace(_sample(balanced, known.scaled(shrink), settings, say, replace(hints, pairs=pairs)), units=units)
+        scaled = replace(hints, pairs=pairs, paid=paid)
+        return replace(_sample(balanced, known.scaled(shrink), settings, say, scaled), units=units)
     except CheckpointMismatch:  # it may hold samples of the operator as it is, as those of compress do
         return _sample(task, known, settings, say, replace(hints, spent=hints.spent + REPEATED_COLUMNS))
 
@@ -188,7 +192,7 @@ def _sample(
     acceptance = started() if task.previous or task.sketch or settings.checkpoint is not None else None
     if acceptance is not None and task.previous and sampler.above_noise:
         acceptance.check(acceptance.best)
-    paid: list[Array] = []
+    paid = list(hints.paid)
     if acceptance is None or not acceptance.passed:
         if result := _by_low_rank(sampler, known, say, hints, paid):
             return replace(result, reused=reused + result.reused)
@@ -260,7 +264,7 @@ def _by_draws(
     separate, draws = better_model(sampler, known, say, cautious, fit)
     if turn_to_low_rank(sampler, draws, len((root := cautious.root).values) + len(paid), say):
         if paid:
-            directions, images = (np.hstack(paid)[:, side::2] for side in (0, 1))
+            directions, images = parted(np.hstack(paid))
             term = secant_term(root, directions, images + known.product(directions))
             root = root.updated(term) if term else root
         run, obstacle = with_rest_of_budget(sampler, known, root)
@@ -302,8 +306,12 @@ def _by_low_rank(
     base = known.matrix(sampler.task.partition)
     if (factors := definite_factor(base)) is None:
         return None
-    reused = reuse(sampler, known, hints.pairs, paid)
-    guess = _with_paid_products(sampler, Separate(base, factors), paid, 1.0)
+    # A solver's images may be of earlier Hessians. In one term with ours they would seem unsymmetric, and spoil both.
+    guess, earlier = Separate(base, factors), reusable(sampler, known, hints.pairs)
+    if earlier and hints.pairs and (term := secant_term(guess.root, *hints.pairs)):
+        guess = replace(guess, terms=(term,))
+    guess, reused = _with_paid_products(sampler, guess, paid, 1.0), count_of(earlier)
+    paid[:0] = earlier
     dim = hints.points.shape[1] if _may_sketch(sampler, hints) else None
     if (run := low_rank_posterior(sampler, known, guess.root, dim, say, paid)) is None:
         return None
@@ -338,7 +346,7 @@ def _with_paid_products(sampler: Sampler, plain: Separate, paid: list[Array], we
         return plain
     directions, images = pairs
     term = secant_term(plain.root, directions, plain.base.matrix(directions) + weight * images)
-    return replace(plain, terms=(term,)) if term else plain
+    return replace(plain, terms=(*plain.terms, term)) if term else plain
 
 
 def _result(

@@ -25,6 +25,8 @@ from petsc_h2.tree.random import gaussian_columns
 _FAIR_CONDITION = 1000.0  # a rough model within this needs few steps for a sample, and the splines are not tried
 # The splines must seem better by this factor. They may be too stiff in a few directions, which a short run overlooks.
 _CLEARLY = 10.0
+# Where a model's variances are this many times too small, samples may miss most of them with little sign of a bias.
+_TOO_STIFF, _MOST_BIAS_IF_STIFF = 100.0, 0.15
 _PRODUCTS = 48  # of their fit, which gains little from more
 _LAST_RESERVE = 40  # for a pilot, and then for a few samples or a check
 _STREAM = 1 << 48  # keeps the load of their solve apart from a sketch
@@ -61,9 +63,11 @@ def turn_to_low_rank(sampler: Sampler, draws: Draws, pairs: int, say: Callable[[
         reason = f"the data fix only about {count:.0f} parameters"
     else:
         draws.scout()
-        if draws.bias <= MOST_BIAS:
+        bias, stiffness = draws.bias, draws.stiffness
+        reason = f"true samples would be {bias:.0%} off, and have {stiffness:.2g} times the rough model's variance"
+        if bias <= (MOST_BIAS if stiffness < _TOO_STIFF else _MOST_BIAS_IF_STIFF):
+            say(f"{sampler.sketch.products} products: {reason}")
             return False
-        reason = f"true samples would be {draws.bias:.0%} off"
     say(f"{sampler.sketch.products} products: {reason}, so low rank goes on")
     sampler.reserved = _LAST_RESERVE
     return True

@@ -17,7 +17,7 @@ from petsc_h2.bayes.acceptance import POSTERIOR_STEPS
 from petsc_h2.bayes.draws import MOST_BIAS, Draws, reserve_of
 from petsc_h2.bayes.known import KnownPrior
 from petsc_h2.bayes.lanczos import rough_low_rank
-from petsc_h2.bayes.paid import at_hand, has_room_for_guess, reuse
+from petsc_h2.bayes.paid import at_hand, count_of, has_room_for_guess, joined, reusable
 from petsc_h2.bayes.refine import Hints, Outcome, SampledPrecision, sample_precision
 from petsc_h2.bayes.rough import better_model, fitted_model, turn_to_low_rank
 from petsc_h2.bayes.rounds import Round
@@ -56,26 +56,23 @@ def sample_posterior(
     if not _is_called_for(task, known, settings, hints):
         return sample_precision(task, known, settings, say, units, hints)
     sampler = Sampler(task, settings, reserve_of(settings.max_products - hints.spent))
-    sketch, reused, pairs = sampler.sketch, 0, hints.pairs
+    sketch = sampler.sketch
     sketch.charge(hints.spent)
+    paid: list[Array] = []
     if _started(sampler):
-        paid: list[Array] = []
-        reused = reuse(sampler, known, hints.pairs, paid)
         assert hints.points is not None
         sides = None if units is None else sampler.tree.backend.asarray(units)
         part = Known(task.partition, hints.points, known.sparse, True, is_exact=True, units=sides)
         try:
-            if result := _without_factor(sampler, part, say, paid):
-                return replace(result, reused=reused)
+            if result := _without_factor(sampler, part, say, reusable(sampler, known, hints.pairs), paid):
+                return result
             say(f"{sketch.products} products: turning to a factor, with which low rank is likely to pass")
         except NotPositiveDefinite:  # the other route has a remedy, or names the cause
             say(f"{sketch.products} products: turning to a factor, as the prior is not positive definite on its own")
-        if own := at_hand(sampler, paid):
-            pairs = own[0], own[1] + known.product(own[0])
-        del paid
-    hints = replace(hints, pairs=pairs, spent=sketch.products - task.wasted())  # the next sketch counts those again
-    # Our own products have been counted as spent, and so are not counted as reused too.
-    return replace(sample_precision(task, known, settings, say, units, hints), reused=reused)
+        if sampler.checkpoint is None:  # else the other route reads them from that
+            paid.append(joined(sketch.omega, sketch.images[0]))
+    spent = sketch.products - task.wasted()  # the next sketch counts the wasted ones again
+    return sample_precision(task, known, settings, say, units, replace(hints, spent=spent, paid=tuple(paid)))
 
 
 def _is_called_for(task: Task, known: KnownPrior, settings: Settings, hints: Hints) -> bool:
@@ -97,12 +94,19 @@ def _started(sampler: Sampler) -> bool:
     return sampler.sketch.paid_columns == sampler.sketch.columns  # only a factor can use a wider sketch
 
 
-def _without_factor(sampler: Sampler, part: Known, say: Callable[[str], None], paid: list[Array]) -> Unfactored | None:
-    """The result, or None if low rank on a factor is likely to pass. `paid` gets the products of low rank."""
+def _without_factor(
+    sampler: Sampler, part: Known, say: Callable[[str], None], earlier: list[Array], paid: list[Array]
+) -> Unfactored | None:
+    """The result, or None if low rank on a factor is likely to pass.
+
+    Low rank starts from a solver's `earlier` products, and `paid` gets its own.
+    """
     sketch, known = sampler.sketch, KnownPrior.of_sparse(part.sparse)
     fits, prior = factor_fits(part.sparse, with_misfit=False), RoughModel.of_prior(part)
     say(f"{sketch.products} products: with no factor, the prior has a root on {prior.base.describe()}")
-    root, is_near, _ = rough_low_rank(sampler, known, _guessed(sampler, known, prior.root, paid), paid, patient=False)
+    root, reused = _guessed(sampler, known, prior.root, earlier), count_of(earlier)
+    earlier.clear()
+    root, is_near, _ = rough_low_rank(sampler, known, root, paid, patient=False)
     if is_near and fits and has_room_for_guess(sampler, len(root.values)):
         return None
     low_rank, obstacle = replace(prior, terms=root.terms), None
@@ -111,7 +115,8 @@ def _without_factor(sampler: Sampler, part: Known, say: Callable[[str], None], p
     goes_on = turn_to_low_rank(sampler, draws, len(root.values) + len(fit), say) or model is low_rank
     if goes_on and sampler.spare_products > POSTERIOR_STEPS:
         paid += fit
-        root = _guessed(sampler, known, prior.root, paid) if fit else root
+        if len(fit) > reused:  # a new guess drops the solver's images, which may be outdated and then clash with ours
+            root = _guessed(sampler, known, prior.root, paid)
         root, is_near, obstacle = rough_low_rank(sampler, known, root, paid, patient=True)
         if is_near and fits and has_room_for_guess(sampler, len(root.values)):
             return None
@@ -129,7 +134,13 @@ def _without_factor(sampler: Sampler, part: Known, say: Callable[[str], None], p
         say(f"{sketch.products} products: {correction.draws} true samples correct the variances")
     shortfall = cause if error > sampler.settings.rtol else None
     return Unfactored(
-        error=error, products=sketch.products, shortfall=shortfall, tail=tail, correction=correction, model=model
+        error=error,
+        products=sketch.products,
+        reused=reused,
+        shortfall=shortfall,
+        tail=tail,
+        correction=correction,
+        model=model,
     )
 
 

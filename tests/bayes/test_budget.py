@@ -184,6 +184,32 @@ def test_stiff_splines_do_not_narrow_the_error_bars(monkeypatch, factored, count
     assert np.quantile(found, 0.99) < most
 
 
+def gravity(side=13):
+    """Exact stations on top of a cube, under damping. They say nothing of most directions, and all of the rest."""
+    points = (grid_points(side, 3) * (side - 1) + 0.5) / side
+    stations = np.random.default_rng(1).random((900, 3)) * [1, 1, 0] - [0, 0, 0.5 / side]
+    jacobian = (points[:, 2] + 0.5 / side) / cdist(stations, points) ** 3
+    return 1e8 * jacobian.T @ jacobian / np.square(jacobian).sum(axis=1).mean(), sp.eye_array(side**3), points
+
+
+def exact_sensors():
+    _, prior, points = crosswell(1, 1.0)
+    forward = np.exp(-cdist(np.random.default_rng(0).random((500, 3)), points) / 0.1)
+    return 1e5 * forward.T @ forward, prior, points
+
+
+@pytest.mark.parametrize(
+    ("make", "budget"),
+    [(gravity, 230), (lambda: crosswell(250, 1e-3, 10), 330), (exact_sensors, 400)],
+    ids=["the pilot is far above 1", "a draw is", "the splines are far too stiff"],
+)
+def test_samples_that_only_seem_converged_are_not_used(make, budget):
+    misfit, prior, points = make()
+    with pytest.warns(RuntimeWarning, match="budget"):
+        post = petsc_h2.Laplace.from_operator(0.0, misfit, prior, points, max_products=budget)
+    assert np.quantile(post.variance() / np.diag(np.linalg.inv(misfit + prior)), 0.01) > 0.8
+
+
 @pytest.mark.parametrize("budget", [40, 60])
 def test_low_rank_that_is_cut_short_stays_below_the_variance_of_the_prior(budget):
     misfit, prior, points = crosswell(500, 1e-3)

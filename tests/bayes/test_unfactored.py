@@ -1,5 +1,6 @@
 """Error bars with no factor of the mesh, against dense algebra. On the small meshes, the route is forced."""
 
+import warnings
 from contextlib import nullcontext
 
 import numpy as np
@@ -147,6 +148,23 @@ def test_a_solvers_directions_are_used_again(route, request, capsys):
     assert post.report.reused > 100
     assert route == "no_room" or post.report.products < 70
     assert np.allclose(whole(post.variance()), np.diag(np.linalg.inv(misfit + PRIOR)), rtol=0.15, atol=0)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("route", "drift", "budget"), [("dear", 0.1, 500), ("no_room", 0.1, 500), (None, 0.01, 230)])
+def test_outdated_directions_do_not_spoil_the_variances(route, drift, budget, request):
+    misfit, solver = sensors(150, 1e4), petsc_h2.HessianSolver(POINTS[ROWS], comm=WORLD, recycle=300)
+    change = 1 + drift * np.sin(7 * POINTS[:, 0]) * np.cos(5 * POINTS[:, 1])
+    earlier = Counted(change * misfit * change[:, None] + PRIOR)
+    solver.solve(earlier, cloud(N, 1)[ROWS, 0], sp.csr_array(PRIOR[ROWS]), rtol=1e-12)
+    if route:
+        request.getfixturevalue(route)
+    with warnings.catch_warnings(action="ignore"):
+        post = from_operator(misfit, PRIOR, budget, solver=solver)
+    if route == "no_room":
+        check_variances(post, misfit + PRIOR, 0.15)
+    else:
+        assert np.allclose(whole(post.variance()), np.diag(np.linalg.inv(misfit + PRIOR)), rtol=0.05, atol=0)
 
 
 @pytest.mark.mpi
