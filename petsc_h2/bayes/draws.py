@@ -37,16 +37,18 @@ from petsc_h2.tree.random import gaussian_columns
 
 # Draws get half of a budget, up to the second number. With less than the first, they would be too few to help.
 LEAST_RESERVE, _MOST_RESERVE = 112, 512
-MOST_BIAS = 0.6  # draws that are cut shorter would give variances that are far too small
+MOST_BIAS = 0.5  # draws that are cut shorter would give variances that are far too small
 _LEAST_DRAWS, _MOST_DRAWS = 10, 400  # with fewer the error is half the variance, and more would gain little
 _BLOCK = 16  # draws whose products are made together, and whose Lanczos vectors are held at once
 _WORK = 12  # more vectors for each, while a product is made
 _PROBES = 64  # draws that are kept, which is enough for a trace
-_FIRST_STEPS, _MOST_STEPS = 8, 64  # of the pilot
+FIRST_STEPS, _MOST_STEPS = 8, 64  # of the pilot
 _PILOT_SHARE = 0.1  # of the products, at most
 # A draw has enough steps once its error is this share of what x₀ does not explain of it. Its bias is about the square.
 _TRUNCATION = 0.2
-_REACHED = 2.0  # a draw whose least Ritz value is above this rests on a guess, which is erratic across a gap
+# Where the data say nothing, T is at most about 1, and a run that has yet to come near that only seems to be done. So
+# the least Ritz value of a draw is to be below the first number, and that of the pilot below the second.
+_REACHED, _PILOT_REACHED = 2.0, 1.25
 _LEAST_VALUE = 1e-15  # of the largest Ritz value; a smaller one is rounding error
 _UNRESOLVED = 0.1  # no scout is sent if the pilot's least Ritz value stands for less than this share of the spectrum
 _BEYOND_NOISE = 10.0  # negative curvature is real if it is this many times the asymmetry of the products
@@ -103,7 +105,7 @@ class Draws:
         self._sampler, self._known, self._root, self._wider, self._tree = sampler, known, root, wider, sampler.tree
         self._pilot = self._runs(gaussian_columns(self._tree, 1, sampler.settings.seed, _STREAM), _MOST_STEPS)[0]
         self._hidden = 0.0  # the share of the variance that the scout has found
-        self._advance([self._pilot], _FIRST_STEPS)
+        self._advance([self._pilot], FIRST_STEPS)
         if _is_indefinite(self._pilot):
             raise np.linalg.LinAlgError(_INDEFINITE)
 
@@ -121,6 +123,11 @@ class Draws:
         """About the condition number of ``T``. Its least eigenvalue shows last, and is seldom above 1."""
         ritz = _spectrum(self._pilot)[0]
         return float(ritz[-1] / np.clip(ritz[0], _LEAST_VALUE, 1.0))
+
+    @property
+    def is_too_soft(self) -> bool:
+        """Whether the pilot has met no direction in which the rough model is nearly stiff enough."""
+        return bool(_spectrum(self._pilot)[0][0] > _REACHED)
 
     @property
     def bias(self) -> float:
@@ -169,7 +176,7 @@ class Draws:
         steps, _, logdet_bias = self._plan
         count = min(self._left // steps, _MOST_DRAWS)
         sums, logs, starts, changes = np.zeros((3, tree.local_size)), [], [], []
-        # Across a gap in the spectrum, the guess of a short run can fall far below all that the pilot has seen.
+        # Across a gap in the spectrum, `_function_of` can give a short run a value far below all of the pilot's.
         least = _spectrum(self._pilot)[0][0] if 2 * steps <= self._pilot.steps else 0.0
         inverse_root, log, inverse = (_floored(each, least) for each in (_inverse_root, np.log, np.reciprocal))
         block = _BLOCK
@@ -214,18 +221,21 @@ class Draws:
             gram = inner(draws.T @ draws)
             errors = np.diag(gram) - 2 * gram[-1] + gram[-1, -1]
             enough = errors[1:] <= _TRUNCATION**2 * max(gram[-1, -1] - gram[0, -1] ** 2 / gram[0, 0], 0.0)
-            # Where the data say nothing, T is at most about 1. A run that is still above that only seems to be done.
             least = np.array([_spectrum(pilot, k + 1)[0][0] for k in range(pilot.steps)])
             least /= max(least[-1], 1.0) if pilot.exhausted else 1.0
-            steps, unreached = 1 + int(np.argmax([*(enough & (least < _REACHED))[:-1], True])), 1 - 1 / least[-1]
-            if (2 * steps <= pilot.steps and unreached < _TRUNCATION) or pilot.steps >= longest or pilot.exhausted:
+            steps = 1 + int(np.argmax([*(enough & (least < _REACHED))[:-1], True]))
+            if (2 * steps <= pilot.steps and least[-1] < _PILOT_REACHED) or pilot.steps >= longest or pilot.exhausted:
                 break
             self._advance([pilot], 1)
         steps = max(min(steps, self._left // _LEAST_DRAWS), 1)
         seen = steps if pilot.exhausted else min(steps, pilot.steps // 2)  # it can judge only a far shorter run
         logs = [_function_of(pilot, np.log, k)[0] for k in (seen, pilot.steps)]
         bias = abs(gram[seen, seen] / gram[-1, -1] - 1) + errors[seen] / gram[-1, -1]
-        return steps, float(max(bias, unreached, 1 - _REACHED / least[steps - 1])), tree.n * abs(logs[0] - logs[1])
+        return (
+            steps,
+            float(max(bias, 1 - 1 / least[-1], 1 - _REACHED / least[steps - 1])),
+            tree.n * abs(logs[0] - logs[1]),
+        )
 
     @cached_property
     def _deviations(self) -> Array:

@@ -312,6 +312,7 @@ def _by_low_rank(
         guess = replace(guess, terms=(term,))
     guess, reused = _with_paid_products(sampler, guess, paid, 1.0), count_of(earlier)
     paid[:0] = earlier
+    del earlier  # so that clearing `paid` frees it
     dim = hints.points.shape[1] if _may_sketch(sampler, hints) else None
     if (run := low_rank_posterior(sampler, known, guess.root, dim, say, paid)) is None:
         return None

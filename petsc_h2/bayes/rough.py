@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from petsc_h2.backend.base import Array
-from petsc_h2.bayes.draws import LEAST_RESERVE, MOST_BIAS, Draws
+from petsc_h2.bayes.draws import FIRST_STEPS, LEAST_RESERVE, MOST_BIAS, Draws
 from petsc_h2.bayes.known import KnownPrior
 from petsc_h2.bayes.lanczos import is_within_reach
 from petsc_h2.compression.sampler import Sampler
@@ -46,7 +46,10 @@ def better_model(
     """The `model`, or the splines from `fit` if they are clearly better, and its draws. Collective."""
     sketch, draws = sampler.sketch, Draws(sampler, known, model.root)
     say(f"{sketch.products} products: the rough model has the condition number {draws.condition:.3g}")
-    if draws.condition > _FAIR_CONDITION and sampler.spare_products + sampler.reserved > _PRODUCTS + LEAST_RESERVE:
+    # Samples of a model that is too soft everywhere are seldom of use, so less need be left for them.
+    least = FIRST_STEPS + _LAST_RESERVE if draws.is_too_soft else LEAST_RESERVE
+    is_poor = draws.is_too_soft or draws.condition > _FAIR_CONDITION
+    if is_poor and sampler.spare_products + sampler.reserved > _PRODUCTS + least:
         rival = Draws(sampler, known, (fitted := fit()).root, wider=model.root)
         say(f"{sketch.products} products: fitted splines have the condition number {rival.condition:.3g}")
         if _CLEARLY * rival.condition < draws.condition:
@@ -64,7 +67,7 @@ def turn_to_low_rank(sampler: Sampler, draws: Draws, pairs: int, say: Callable[[
     else:
         draws.scout()
         bias, stiffness = draws.bias, draws.stiffness
-        reason = f"true samples would be {bias:.0%} off, and have {stiffness:.2g} times the rough model's variance"
+        reason = f"true samples may be {bias:.0%} off, and have {stiffness:.2g} times the rough model's variance"
         if bias <= (MOST_BIAS if stiffness < _TOO_STIFF else _MOST_BIAS_IF_STIFF):
             say(f"{sampler.sketch.products} products: {reason}")
             return False

@@ -23,7 +23,7 @@ from petsc_h2.bayes.rough import better_model, fitted_model, turn_to_low_rank
 from petsc_h2.bayes.rounds import Round
 from petsc_h2.bayes.sampled_gaussian import RoughModel
 from petsc_h2.bayes.secant import nystrom_term
-from petsc_h2.compression.checkpoint import CheckpointMismatch
+from petsc_h2.compression.checkpoint import KRYLOV, CheckpointMismatch
 from petsc_h2.compression.sampler import Sampler
 from petsc_h2.compression.settings import Settings
 from petsc_h2.compression.task import Task
@@ -104,6 +104,8 @@ def _without_factor(
     sketch, known = sampler.sketch, KnownPrior.of_sparse(part.sparse)
     fits, prior = factor_fits(part.sparse, with_misfit=False), RoughModel.of_prior(part)
     say(f"{sketch.products} products: with no factor, the prior has a root on {prior.base.describe()}")
+    if sampler.checkpoint and sampler.checkpoint.columns(KRYLOV) > 2 * count_of(earlier):
+        earlier.clear()  # they may be outdated, and would then spoil the guess from the more numerous exact ones
     root, reused = _guessed(sampler, known, prior.root, earlier), count_of(earlier)
     earlier.clear()
     root, is_near, _ = rough_low_rank(sampler, known, root, paid, patient=False)

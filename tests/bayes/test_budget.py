@@ -210,6 +210,15 @@ def test_samples_that_only_seem_converged_are_not_used(make, budget):
     assert np.quantile(post.variance() / np.diag(np.linalg.inv(misfit + prior)), 0.01) > 0.8
 
 
+def test_data_that_inform_every_direction_get_the_splines():
+    points, prior = grid_points(13, 3), grid_laplacian(13, 3) + sp.eye_array(13**3) / 20
+    kernel = np.exp(-cdist(points, points, "sqeuclidean") / 0.06**2)
+    with pytest.warns(RuntimeWarning, match="true samples"):
+        post = petsc_h2.Laplace.from_operator(0.0, misfit := 50 * kernel @ kernel, prior, points, max_products=230)
+    errors = post.variance() / np.diag(np.linalg.inv(misfit + prior)) - 1
+    assert np.sqrt(np.mean(errors**2)) < 0.15
+
+
 @pytest.mark.parametrize("budget", [40, 60])
 def test_low_rank_that_is_cut_short_stays_below_the_variance_of_the_prior(budget):
     misfit, prior, points = crosswell(500, 1e-3)

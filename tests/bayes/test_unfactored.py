@@ -150,13 +150,25 @@ def test_a_solvers_directions_are_used_again(route, request, capsys):
     assert np.allclose(whole(post.variance()), np.diag(np.linalg.inv(misfit + PRIOR)), rtol=0.15, atol=0)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize(("route", "drift", "budget"), [("dear", 0.1, 500), ("no_room", 0.1, 500), (None, 0.01, 230)])
-def test_outdated_directions_do_not_spoil_the_variances(route, drift, budget, request):
-    misfit, solver = sensors(150, 1e4), petsc_h2.HessianSolver(POINTS[ROWS], comm=WORLD, recycle=300)
+def outdated_solver(misfit, drift):
+    solver = petsc_h2.HessianSolver(POINTS[ROWS], comm=WORLD, recycle=300)
     change = 1 + drift * np.sin(7 * POINTS[:, 0]) * np.cos(5 * POINTS[:, 1])
     earlier = Counted(change * misfit * change[:, None] + PRIOR)
     solver.solve(earlier, cloud(N, 1)[ROWS, 0], sp.csr_array(PRIOR[ROWS]), rtol=1e-12)
+    return solver
+
+
+@pytest.mark.usefixtures("dear")
+def test_outdated_directions_do_not_spoil_a_checkpoint(tmp_path):
+    solver = outdated_solver(misfit := sensors(150, 1e4), 0.1)
+    first, again = (from_operator(misfit, PRIOR, 500, solver=solver, checkpoint=tmp_path / "kept") for _ in range(2))
+    assert again.report.products < first.report.products / 2
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("route", "drift", "budget"), [("dear", 0.1, 500), ("no_room", 0.1, 500), (None, 0.01, 230)])
+def test_outdated_directions_do_not_spoil_the_variances(route, drift, budget, request):
+    solver = outdated_solver(misfit := sensors(150, 1e4), drift)
     if route:
         request.getfixturevalue(route)
     with warnings.catch_warnings(action="ignore"):
