@@ -121,13 +121,13 @@ class Draws:
     @property
     def condition(self) -> float:
         """About the condition number of ``T``. Its least eigenvalue shows last, and is seldom above 1."""
-        ritz = _spectrum(self._pilot)[0]
+        ritz = self._pilot.spectrum()[0]
         return float(ritz[-1] / np.clip(ritz[0], _LEAST_VALUE, 1.0))
 
     @property
     def is_too_soft(self) -> bool:
         """Whether the pilot has met no direction in which the rough model is nearly stiff enough."""
-        return bool(_spectrum(self._pilot)[0][0] > _REACHED)
+        return bool(self._pilot.spectrum()[0][0] > _REACHED)
 
     @property
     def bias(self) -> float:
@@ -137,21 +137,21 @@ class Draws:
     @property
     def stiffness(self) -> float:
         """About how many times larger the true variances are than the rough ones, on average."""
-        return float(self._tree.communicator.sum(np.square(self._pilot_draw() / self._deviations).sum())) / self._tree.n
+        return self._size(self._pilot_draw())
 
     def scout(self) -> None:
         """Add to `bias` the variance that lies below the pilot's reach, for as many products as the pilot took."""
         tree, root, inner, here = self._tree, self._root, self._tree.communicator.sum, self._tree.backend.asarray
         if self._wider is None or self.bias > MOST_BIAS or (pilot := self._pilot).exhausted:
             return
-        ritz, vectors = _spectrum(pilot)
+        ritz, vectors = pilot.spectrum()
         if vectors[0, 0] ** 2 < _UNRESOLVED:
             return
         start = root.sqrt_transpose(
             self._wider.inv_sqrt(gaussian_columns(tree, 1, self._sampler.settings.seed, _STREAM + 1))
         )
         self._advance(runs := self._runs(start, pilot.steps), pilot.steps)
-        values, rotation = _spectrum(runs[0])
+        values, rotation = runs[0].spectrum()
         values = np.maximum(values, _LEAST_VALUE * values[-1])
         # These Ritz vectors are orthonormal under A, so the matrix of R between them is that of A⁻¹ R.
         basis = root.inv_sqrt(runs[0].basis[:, :-1] @ here(rotation / np.sqrt(values)))
@@ -160,10 +160,8 @@ class Draws:
         whole = axes @ (np.sqrt(np.maximum(shares, 0.0)) * (y @ axes))
         # A draw treats all smaller eigenvalues as if they were the pilot's least.
         reached = whole * np.sqrt(np.minimum(values / ritz[0], 1.0))
-        draws = np.hstack([basis @ here(np.column_stack([whole, reached])), self._pilot_draw()])
-        of_whole, of_reached, of_pilot = inner(np.square(draws / self._deviations).sum(axis=0))
-        missed = max(of_whole - of_reached, 0.0)
-        self._hidden = float(missed / (missed + of_pilot))
+        missed = max(self._size(basis @ here(whole[:, None])) - self._size(basis @ here(reached[:, None])), 0.0)
+        self._hidden = missed / (missed + self.stiffness)
 
     def parameters(self) -> float:
         """About how many the data fix, for one product: with the misfit ``B``, that is the mean of ``xᵀ B x``."""
@@ -177,8 +175,7 @@ class Draws:
         count = min(self._left // steps, _MOST_DRAWS)
         sums, logs, starts, changes = np.zeros((3, tree.local_size)), [], [], []
         # Across a gap in the spectrum, `_function_of` can give a short run a value far below all of the pilot's.
-        least = _spectrum(self._pilot)[0][0] if 2 * steps <= self._pilot.steps else 0.0
-        inverse_root, log, inverse = (_floored(each, least) for each in (_inverse_root, np.log, np.reciprocal))
+        least = self._pilot.spectrum()[0][0] if 2 * steps <= self._pilot.steps else 0.0
         block = _BLOCK
         while block > 1 and not self._sampler.has_room_for(block * (steps + _WORK) + 4 * _PROBES):
             block //= 2
@@ -187,13 +184,13 @@ class Draws:
             self._advance(runs := self._runs(z, steps), steps)
             squares = tree.communicator.sum(np.square(z).sum(axis=0))
             sizes = tree.backend.asarray(np.sqrt(squares))
-            true = root.inv_sqrt(sizes * np.hstack([self._applied(run, inverse_root) for run in runs]))
+            true = root.inv_sqrt(sizes * np.hstack([self._applied(run, _inverse_root, least=least) for run in runs]))
             rough = root.inv_sqrt(z)
             sums += [to_host(each.sum(axis=1)) for each in (rough * rough, rough * true, true * true)]
-            logs += [tree.n * _function_of(run, log)[0] for run in runs]
+            logs += [tree.n * _function_of(run, np.log, least=least)[0] for run in runs]
             if first < _PROBES:
                 starts.append(z)
-                changes.append(sizes * np.hstack([self._applied(run, inverse) for run in runs]) - z)
+                changes.append(sizes * np.hstack([self._applied(run, np.reciprocal, least=least) for run in runs]) - z)
         slope = sums[1] / sums[0]
         correction = Correction(slope**2, np.maximum(sums[2] - slope * sums[1], 0.0) / count, count, self.bias)
         probes = np.hstack(starts)
@@ -221,7 +218,7 @@ class Draws:
             gram = inner(draws.T @ draws)
             errors = np.diag(gram) - 2 * gram[-1] + gram[-1, -1]
             enough = errors[1:] <= _TRUNCATION**2 * max(gram[-1, -1] - gram[0, -1] ** 2 / gram[0, 0], 0.0)
-            least = np.array([_spectrum(pilot, k + 1)[0][0] for k in range(pilot.steps)])
+            least = np.array([pilot.spectrum(k + 1)[0][0] for k in range(pilot.steps)])
             least /= max(least[-1], 1.0) if pilot.exhausted else 1.0
             steps = 1 + int(np.argmax([*(enough & (least < _REACHED))[:-1], True]))
             if (2 * steps <= pilot.steps and least[-1] < _PILOT_REACHED) or pilot.steps >= longest or pilot.exhausted:
@@ -231,17 +228,18 @@ class Draws:
         seen = steps if pilot.exhausted else min(steps, pilot.steps // 2)  # it can judge only a far shorter run
         logs = [_function_of(pilot, np.log, k)[0] for k in (seen, pilot.steps)]
         bias = abs(gram[seen, seen] / gram[-1, -1] - 1) + errors[seen] / gram[-1, -1]
-        return (
-            steps,
-            float(max(bias, 1 - 1 / least[-1], 1 - _REACHED / least[steps - 1])),
-            tree.n * abs(logs[0] - logs[1]),
-        )
+        unreached = max(1 - 1 / least[-1], 1 - _REACHED / least[steps - 1])
+        return steps, float(max(bias, unreached)), tree.n * abs(logs[0] - logs[1])
 
     @cached_property
     def _deviations(self) -> Array:
         """About those of the rough Gaussian. Draws are divided by them, so that all rows count alike."""
         free = self._root.inv_sqrt(gaussian_columns(self._tree, _BLOCK, _STREAM))
         return np.sqrt(np.square(free).mean(axis=1, keepdims=True))
+
+    def _size(self, draw: Array) -> float:
+        """Its mean square, in units of the rough variances."""
+        return float(self._tree.communicator.sum(np.square(draw / self._deviations).sum())) / self._tree.n
 
     def _pilot_draw(self) -> Array:
         return self._tree.n**0.5 * self._root.inv_sqrt(self._applied(self._pilot, _inverse_root))
@@ -257,40 +255,31 @@ class Draws:
                 for j, run in enumerate(runs):
                     run.advance(images[:, j : j + 1])
 
-    def _applied(self, run: Lanczos, function: Function, steps: int | None = None) -> Array:
+    def _applied(self, run: Lanczos, function: Function, steps: int | None = None, least: float = 0.0) -> Array:
         """That function of ``T`` times the run's first vector."""
-        weights = _function_of(run, function, steps)
+        weights = _function_of(run, function, steps, least)
         return run.basis[:, : len(weights)] @ self._tree.backend.asarray(weights[:, None])
-
-
-def _spectrum(run: Lanczos, steps: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues and vectors of the tridiagonal matrix, after that many `steps` or all of them."""
-    alphas, betas = (each[:steps] for each in run.tridiagonal)
-    return scipy.linalg.eigh_tridiagonal(alphas, betas[:-1])
 
 
 def _is_indefinite(run: Lanczos) -> bool:
     """Whether it shows more negative curvature than noisy products or rounding can explain."""
     core = run.hessenberg[:-1]
-    return bool(-_spectrum(run)[0][0] > _BEYOND_NOISE * (abs(core - core.T) + _LEAST_VALUE * abs(core)).sum())
+    return bool(-run.spectrum()[0][0] > _BEYOND_NOISE * (abs(core - core.T) + _LEAST_VALUE * abs(core)).sum())
 
 
-def _function_of(run: Lanczos, function: Function, steps: int | None = None) -> np.ndarray:
+def _function_of(run: Lanczos, function: Function, steps: int | None = None, least: float = 0.0) -> np.ndarray:
     """The first column of a function of the tridiagonal matrix, after that many `steps` or all of them.
 
     The next Lanczos vector costs no product, so it joins with a guess at its entry: the last pivot is to repeat.
+    Eigenvalues are raised to `least`.
     """
     alphas, betas = (each[:steps] for each in run.tridiagonal)
-    ritz, vectors = _spectrum(run, steps)
+    ritz, vectors = run.spectrum(steps)
     if not ritz[0] > _LEAST_VALUE * ritz[-1]:
         raise np.linalg.LinAlgError(_INDEFINITE if _is_indefinite(run) else _DROWNED)
     pivot = 1 / (vectors[-1] ** 2 / ritz).sum()
     values, vectors = scipy.linalg.eigh_tridiagonal([*alphas, pivot + betas[-1] ** 2 / pivot], betas)
-    return vectors @ (vectors[0] * function(np.maximum(values, _LEAST_VALUE * ritz[0])))
-
-
-def _floored(function: Function, least: float) -> Function:
-    return lambda values: function(np.maximum(values, least))
+    return vectors @ (vectors[0] * function(np.maximum(values, max(least, _LEAST_VALUE * ritz[0]))))
 
 
 def _inverse_root(values: np.ndarray) -> np.ndarray:

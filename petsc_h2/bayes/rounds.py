@@ -141,7 +141,7 @@ class Round:
         Meurant, Matrices, Moments and Quadrature with Applications, 2010). Radau's is the closer, and counts double.
         """
         alphas, betas = self._lanczos.tridiagonal
-        ritz, vectors = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1])
+        ritz, vectors = self._lanczos.spectrum()
         bottom = (1 + min(ritz[0], 0.0)) * np.exp(-np.clip(betas[-1], _NEGLIGIBLE, _UNSEEN)) - 1
         corner = bottom + betas[-1] ** 2 * (vectors[-1] ** 2 / (ritz - bottom)).sum()
         radau = scipy.linalg.eigh_tridiagonal([*alphas, corner], betas)

@@ -12,6 +12,7 @@ converge from a random start.
 from __future__ import annotations
 
 import numpy as np
+import scipy
 
 from petsc_h2.backend.base import Array
 from petsc_h2.backend.devices import backend_of
@@ -62,6 +63,11 @@ class Lanczos:
     def norm(self) -> float:
         """``‖A Vₖ‖₂``, which is a lower bound on ``‖A‖₂``."""
         return float(np.sqrt(np.linalg.eigvalsh(self.hessenberg.T @ self.hessenberg).max(initial=0.0)))
+
+    def spectrum(self, steps: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues and vectors of ``Tₖ``, after that many `steps` or all of them."""
+        alphas, betas = (each[:steps] for each in self.tridiagonal)
+        return scipy.linalg.eigh_tridiagonal(alphas, betas[:-1])
 
     def advance(self, image: Array) -> None:
         """Take a step, given the `image` of `last`. Collective."""
